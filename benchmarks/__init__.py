@@ -1,0 +1,1 @@
+"""Benchmarks of grgjax beside its peers. Run each as `python -m benchmarks.<name>`."""

@@ -1,0 +1,1 @@
+"""Reliability on small CUTEst problems, judged from the returned point alone."""

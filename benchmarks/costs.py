@@ -1,0 +1,152 @@
+"""Measure what a solve costs beyond throughput: latency, overhead, gradients, memory and size."""
+
+import argparse
+import operator
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from tqdm import tqdm
+
+from . import instances
+from .families import FAMILIES, Family, pendulum
+from .report import Row, as_row, print_table, save
+from .throughput.measure import best_time, first, measure, measure_fastest, setup, timed
+from .throughput.solvers import SOLVERS, Maker, grgjax, looped
+from .workers import peak_memory, run_all, use_one_core
+
+COUNT = 256
+
+
+def seconds_of(function: Callable, *args: np.ndarray) -> float:
+    """The time of a compiled call, without compilation or transfers."""
+    args = jax.device_put(args)
+    compiled = jax.jit(function).lower(*args).compile()
+    return best_time(lambda: jax.block_until_ready(compiled(*args)), budget=0.5)[0]
+
+
+def latency(make: Maker) -> Row:
+    """Milliseconds for one solve called from Python, with no outer jit"""
+    unmapped = lambda settings: {k: partial(build, mapped=False) for k, build in settings.items()}
+    solvers = {
+        "grgjax": {"default": partial(grgjax, driver=looped)},
+        "casadi-sqp": unmapped(SOLVERS["casadi-sqp"].settings),
+        "casadi-ipopt": unmapped(SOLVERS["casadi-ipopt"].settings),
+        "slsqp": SOLVERS["slsqp"].settings,
+    }
+    rows = {name: measure_fastest(settings, make, 16) for name, settings in solvers.items()}
+    times = {name: row["ms_per_instance"] for name, row in rows.items()}
+    return times | {"grgjax_first_call_s": rows["grgjax"]["compile_s"]}
+
+
+def free_directions(family: Family, x: np.ndarray, p: np.ndarray) -> int:
+    """How many directions the active rows and bounds leave free, on average over the answers."""
+    _, eq, ge = (jax.vmap(function)(x, p) for function in instances.functions(family))
+    active = np.hstack([eq, ge, x - family.lower, family.upper - x]) < 1e-6
+    return max(1, round(x.shape[1] - active.sum(axis=1).mean()))
+
+
+def floor(make: Maker) -> Row:
+    """Microseconds for a solve, and for its function and derivative evaluations alone"""
+    family, (_, p) = make(jnp), (batch := first(make, COUNT))
+    seconds, sol = best_time(grgjax(make, batch).solve)
+    sol = jax.device_get(sol)
+    # Arbitrary numbers stand for the multipliers and the superbasic directions.
+    rng = np.random.default_rng(0)
+    values = lambda x, p: jnp.hstack([function(x, p) for function in instances.functions(family)])
+    weights = rng.normal(size=values(sol.x[0], p[0]).size)
+    directions = rng.normal(size=(free_directions(family, sol.x, p), sol.x.shape[1]))
+
+    def reduced_hessian(x: jax.Array, p: jax.Array) -> jax.Array:
+        lagrangian = lambda step: weights @ values(x + step @ directions, p)
+        return jax.hessian(lagrangian)(jnp.zeros(len(directions)))
+
+    def microseconds(function: Callable) -> float:
+        """For one call, with the instances taken in turn as a solve on a CPU takes them."""
+        in_turn = lambda *batch: jax.lax.map(lambda pair: function(*pair), batch)
+        return 1e6 * seconds_of(in_turn, sol.x, p) / COUNT
+
+    value, hessian = microseconds(values), microseconds(reduced_hessian)
+    jacobian = min(microseconds(mode(values)) for mode in (jax.jacfwd, jax.jacrev))
+    evaluations, derivatives = float(sol.evaluations.mean()), float(sol.iterations.mean()) + 1
+    solve, least = 1e6 * seconds / COUNT, evaluations * value + derivatives * (jacobian + hessian)
+    return {
+        **{"evaluations": evaluations, "derivatives": derivatives},
+        **{"one_value": value, "one_Jacobian": jacobian, "one_Hessian": hessian},
+        **{"floor": least, "solve": solve, "solve_over_floor": solve / least},
+    }
+
+
+def gradient(make: Maker) -> Row:
+    """Time of value and gradient in the parameters, over the time of the value"""
+    solve, batch = instances.solver(make(jnp)), first(make, COUNT)
+    seconds = seconds_of(jax.vmap(solve), *batch)
+    losses = {
+        "of_fun": lambda x0, p: solve(x0, p).fun,
+        "of_a_loss_on_x": lambda x0, p: jnp.sum((solve(x0, p).x - x0) ** 2),
+    }
+    return {"solve_us": 1e6 * seconds / COUNT} | {
+        name: seconds_of(jax.vmap(jax.value_and_grad(loss, argnums=1)), *batch) / seconds
+        for name, loss in losses.items()
+    }
+
+
+def memory(make: Maker) -> Row:
+    """Peak memory of a fresh process that solves 10,000 instances"""
+    run = grgjax(make, first(make, 10_000))
+    compiled = peak_memory()
+    seconds, sol = timed(run.solve)
+    return {
+        "peak_MB": peak_memory() / 1e6,
+        "before_solving_MB": compiled / 1e6,
+        "seconds": seconds,
+        "claimed": float(np.mean(sol.success)),
+    }
+
+
+def size(steps: int, solver: str) -> Row:
+    """The pendulum on finer grids, each in a fresh process"""
+    (build,) = SOLVERS[solver].settings.values()
+    row = measure(build, partial(pendulum, steps=steps), count=max(4, 600 // steps))
+    return {"variables": 3 * steps, **as_row(row, omit=("solves_per_s",))}
+
+
+PARTS = {part.__name__: part for part in (latency, floor, gradient, memory, size)}
+
+
+def run_part(part: Callable, args: argparse.Namespace) -> list[Row]:
+    if part is size:
+        labels = [{"steps": n, "solver": s} for n in args.steps for s in ("grgjax", "casadi-ipopt")]
+        jobs = [partial(size, **label) for label in labels]
+    else:
+        labels = [{"family": name} for name in args.families]
+        jobs = [partial(part, FAMILIES[name]) for name in args.families]
+    start = partial(setup, tune=not args.no_tune)
+    rows = []
+    for label, job in zip(tqdm(labels, part.__name__), jobs, strict=True):
+        (result,) = run_all(operator.call, [(job,)], start)  # a fresh process for each
+        rows.append(label | as_row(result))
+    print_table(part.__doc__, rows)
+    return rows
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks.costs", description=__doc__)
+    add = parser.add_argument
+    add("parts", nargs="*", help=f"any of {', '.join(PARTS)} (default: all)")
+    add("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
+    add("--steps", nargs="+", type=int, default=[15, 50, 150], help="of the pendulum, for size")
+    add("--no-tune", action="store_true", help="do not call grg.tune_cpu()")
+    add("--json", type=Path, metavar="FILE")
+    args = parser.parse_args()
+    if unknown := set(args.parts) - set(PARTS):
+        parser.error(f"no such part: {' '.join(sorted(unknown))}")
+    use_one_core()
+    save(args.json, **{name: run_part(PARTS[name], args) for name in args.parts or PARTS})
+
+
+if __name__ == "__main__":
+    main()

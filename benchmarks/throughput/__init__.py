@@ -1,0 +1,1 @@
+"""Verified solves per second on batches of the five families."""

@@ -1,0 +1,32 @@
+"""Constrained nonlinear optimisation in JAX by the reduced-gradient family of methods."""
+
+from grgjax import directions, searches
+from grgjax._execution.tuning import tune_cpu
+from grgjax._form.constraints import Constraint, LinearConstraint, eq, ge, le
+from grgjax._iteration.methods import GRG, ConvexSimplex, Wolfe
+from grgjax._solution import Solution, Trace
+from grgjax._solve import maximize, minimize
+from grgjax._status import Status
+from grgjax._stepping import SolverState, init, step
+
+__all__ = [
+    "GRG",
+    "Constraint",
+    "ConvexSimplex",
+    "LinearConstraint",
+    "Solution",
+    "SolverState",
+    "Status",
+    "Trace",
+    "Wolfe",
+    "directions",
+    "eq",
+    "ge",
+    "init",
+    "le",
+    "maximize",
+    "minimize",
+    "searches",
+    "step",
+    "tune_cpu",
+]

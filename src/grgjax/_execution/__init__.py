@@ -1,0 +1,1 @@
+"""How solves are mapped over batches, cores and devices."""

@@ -1,0 +1,88 @@
+"""Derivatives of a user's function, in whichever mode it allows.
+
+`lax.while_loop` has forward mode only, `custom_vjp` has reverse mode only, and some functions
+have no second derivative. JAX cannot be asked, so each mode is tried on abstract values.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Function = Callable[[Array, Any], Array]  # of x and the parameters
+
+
+def works(fn: Callable[..., Any], *args: Any) -> bool:
+    try:
+        jax.eval_shape(fn, *args)
+    except Exception:  # each primitive refuses a mode with an error type of its own
+        return False
+    return True
+
+
+class Differentiable:
+    """A function of (x, parameters), with its derivatives in x. Each is traced only once."""
+
+    def __init__(self, name: str, fn: Function, x: Any, parameters: Any) -> None:
+        self.name, self.value = name, jax.jit(fn)
+        self._x, self._parameters = x, parameters
+        self._output = jax.eval_shape(self.value, x, parameters)
+
+    @cached_property
+    def value_and_jacobian(self) -> Callable[[Array, Any], tuple[Array, Array]]:
+        def by(mode: Any) -> Any:
+            twice = lambda x, parameters: (self.value(x, parameters),) * 2
+            return jax.jit(lambda x, parameters: mode(twice, has_aux=True)(x, parameters)[::-1])
+
+        # A reverse sweep costs about two forward ones.
+        wide = 2 * self._output.size <= self._x.size
+        modes = [by(jax.jacrev), by(jax.jacfwd)][:: 1 if wide else -1]
+        for mode in modes:
+            if works(mode, self._x, self._parameters):
+                return mode
+        try:
+            jax.eval_shape(modes[0], self._x, self._parameters)
+        except Exception as error:
+            raise TypeError(
+                f"JAX can differentiate {self.name} in neither forward nor reverse mode. "
+                "Give it a custom derivative, or wrap it in grg.BlackBox."
+            ) from error
+        return modes[0]
+
+    @cached_property
+    def gradient(self) -> Callable[[Array, Any, Array], Array]:
+        """Of the outputs' sum under the given weights."""
+        total = lambda x, parameters, weights: jnp.sum(weights * self.value(x, parameters))
+        reverse = jax.jit(jax.grad(total))
+        allowed = works(reverse, self._x, self._parameters, self._output)
+        return reverse if allowed else jax.jit(jax.jacfwd(total))
+
+    @cached_property
+    def hessian(self) -> Callable[[Array, Any, Array], Callable[[Array], Array]] | None:
+        """Makes the product v -> H v for that sum. Work that all products share is done once."""
+
+        def forward(x: Array, parameters: Any, weights: Array) -> Callable[[Array], Array]:
+            return jax.linearize(lambda x: self.gradient(x, parameters, weights), x)[1]
+
+        def products(x: Array, parameters: Any, weights: Array) -> Array:
+            # Only batching shows that a custom_vjp has no forward mode.
+            return jax.vmap(forward(x, parameters, weights))(x[None])
+
+        return forward if works(products, self._x, self._parameters, self._output) else None
+
+
+def tangent(fn: Callable[[list], Array], p: list, dp: list) -> Array | None:
+    """The change of `fn` along `dp`, in a form that JAX can transpose. None if it has none."""
+    forward, reverse = works(jax.jacfwd(fn), p), works(jax.jacrev(fn), p)
+    if forward and reverse:
+        return jax.jvp(fn, (p,), (dp,))[1]
+    if not (forward or reverse):
+        return None
+    jacobians = (jax.jacfwd if forward else jax.jacrev)(fn)(p)
+    terms = [
+        jnp.tensordot(j, d.astype(j.dtype), d.ndim) for j, d in zip(jacobians, dp, strict=True)
+    ]
+    return sum(terms[1:], terms[0]).astype(jax.eval_shape(fn, p).dtype)

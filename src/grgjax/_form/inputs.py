@@ -1,0 +1,223 @@
+"""The arguments of a solve: checked, and split into what is static and what is data."""
+
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from grgjax._form.constraints import flatten_constraints
+from grgjax._form.linearity import is_affine
+from grgjax._form.model import Model, get_model
+from grgjax._form.trees import ARRAY, NUMBER, Layout, check_real, ravel
+from grgjax._iteration.methods import GRG
+from grgjax._iteration.problem import Box, Problem, Tolerances
+from grgjax._solution import Solution
+
+# The default (tol, feasibility_tol), by the size of a float in bytes.
+TOLERANCES = {8: (1e-6, 1e-8), 4: (1e-3, 1e-5)}
+ROUNDING_ALLOWANCE = 1e3
+MAX_ITER = 1000
+
+
+@dataclass(frozen=True)
+class Program:
+    """What a compiled solver depends on, besides the shapes of its data."""
+
+    model: Model
+    method: GRG
+    constraints: Any  # the structure that holds them
+    history_rows: int
+
+
+class Inputs(NamedTuple):
+    """The data of a solve, still in the user's pytrees."""
+
+    parameters: list[Any]
+    x0: Any
+    bounds: tuple[Any, Any]
+    limits: list[tuple[Any, Any]]
+    tol: Any
+    feasibility_tol: Any
+    max_iter: Any
+    warm: tuple[Any, Array] | None  # a point and its basis
+
+
+class Instance(NamedTuple):
+    """The data of a solve, in standard form."""
+
+    parameters: list[Array]
+    box: Box
+    tolerances: Tolerances
+    x0: Array
+    basic: Array | None
+
+    def problem(self, model: Model) -> Problem:
+        return Problem(model.functions(self.parameters), self.box, self.tolerances)
+
+
+def prepare(
+    sign: int,
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    lower: Any = None,
+    upper: Any = None,
+    constraints: Any = (),
+    method: GRG = GRG(),  # noqa: B008
+    tol: Any = None,
+    feasibility_tol: Any = None,
+    max_iter: Any = None,
+    warm_start: Solution | None = None,
+    trace: bool = False,
+) -> tuple[Program, Inputs]:
+    """Check the arguments of `minimize`. This runs at every call, so it makes no JAX operation."""
+    if not callable(fun):
+        raise TypeError(f"fun must be a function fun(x, *args), not {type(fun).__name__}.")
+    if not isinstance(method, GRG):
+        raise TypeError(
+            f"method must be grg.GRG(), grg.Wolfe() or grg.ConvexSimplex(), not {method!r}."
+        )
+    x0, variables, dtype = read_start(x0)
+    names, flat, structure = flatten_constraints(() if constraints is None else constraints)
+    args = args if type(args) is tuple else (args,)
+    model, parameters = get_model(fun, sign, variables, dtype, args, names, flat)
+
+    limits = [(c.lower, c.upper) for c in flat]
+    for name, (low, high) in zip(
+        ["", *(n + "." for n in names)], [(lower, upper), *limits], strict=True
+    ):
+        check_real(name + "lower", low)
+        check_real(name + "upper", high)
+    _check_number("tol", tol)
+    _check_number("feasibility_tol", feasibility_tol)
+    max_iter = _read_max_iter(max_iter, variables.size, trace)
+    warm = _read_warm_start(warm_start, model)
+    program = Program(model, method, structure, int(max_iter) + 1 if trace else 0)
+    return program, Inputs(
+        parameters, x0, (lower, upper), limits, tol, feasibility_tol, max_iter, warm
+    )
+
+
+def standardise(program: Program, inputs: Inputs) -> Instance:
+    """Flatten the data. This runs under `jit`."""
+    model, dtype = program.model, program.model.dtype
+    if program.method._linear_only:
+        _require_linear(program, inputs)
+    layouts, pairs = [model.variables, *model.outputs], [inputs.bounds, *inputs.limits]
+    prefixes = ["", *(name + "." for name in model.names)]
+    spare = 0 if any(output.size for output in model.outputs) else 1
+
+    def side(index: int, name: str, default: float) -> Array:
+        parts = [
+            layout.spread(prefix + name, pair[index], default, dtype)
+            for layout, prefix, pair in zip(layouts, prefixes, pairs, strict=True)
+        ]
+        return jnp.concatenate([*parts, jnp.full(spare, default, dtype)])
+
+    x0, basic = ravel(inputs.x0, dtype), None
+    if inputs.warm is not None:
+        earlier, basic = ravel(inputs.warm[0], dtype), inputs.warm[1]
+        x0 = jnp.where(jnp.all(jnp.isfinite(earlier)), earlier, x0)
+    box = Box(side(0, "lower", -np.inf), side(1, "upper", np.inf))
+    return Instance(inputs.parameters, box, _tolerances(inputs, dtype), x0, basic)
+
+
+def read_start(x0: Any) -> tuple[Any, Layout, Any]:
+    """The start with its lists of numbers as arrays, its layout, and the dtype of the solve."""
+    if not isinstance(x0, ARRAY):
+        x0 = jax.tree.map(_as_array, x0, is_leaf=_is_listing)
+    check_real("x0", x0)
+    variables = Layout.of(x0)
+    if variables.size == 0:
+        raise ValueError("x0 is empty. Give a start with at least one variable.")
+    floats = [
+        jax.dtypes.canonicalize_dtype(leaf.dtype).itemsize
+        for leaf in jax.tree.leaves(x0)
+        if hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+    ]
+    single = floats and max(floats) <= 4
+    return x0, variables, jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64)
+
+
+def _is_listing(node: Any) -> bool:
+    """A list of scalars, or a tuple of plain numbers, perhaps nested."""
+    if type(node) not in (list, tuple):
+        return False
+    scalar = ARRAY if type(node) is list else NUMBER
+    if all(isinstance(item, scalar) and np.ndim(item) == 0 for item in node):
+        return True
+    return all(map(_is_listing, node)) and len(set(map(len, node))) == 1
+
+
+def _as_array(node: Any) -> Any:
+    if not _is_listing(node):
+        return node
+    check_real("x0", node)
+    traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(node))
+    return jnp.asarray(node) if traced else np.asarray(node)
+
+
+def _check_number(name: str, value: Any) -> None:
+    if value is None:
+        return
+    check_real(name, value)
+    if np.ndim(value) != 0:
+        raise ValueError(f"{name} must be one number, not an array of shape {np.shape(value)}.")
+    if not isinstance(value, jax.core.Tracer) and not float(value) >= 0:
+        raise ValueError(f"{name} must be zero or more, not {value}. Use None for the default.")
+
+
+def _read_max_iter(max_iter: Any, n: int, trace: bool) -> Any:
+    if max_iter is None:
+        return max(MAX_ITER, 10 * n)
+    _check_number("max_iter", max_iter)
+    if isinstance(max_iter, jax.core.Tracer):
+        if trace:
+            raise ValueError("max_iter sets the length of the trace, so it must be a Python int.")
+        return max_iter
+    if not isinstance(max_iter, numbers.Integral) and not float(max_iter).is_integer():
+        raise TypeError(f"max_iter must be a whole number, not {max_iter}.")
+    return min(int(max_iter), np.iinfo(np.int32).max)
+
+
+def _read_warm_start(earlier: Solution | None, model: Model) -> tuple[Any, Array] | None:
+    if earlier is None:
+        return None
+    if not isinstance(earlier, Solution):
+        raise TypeError(
+            f"warm_start must be an earlier Solution, not {type(earlier).__name__}. "
+            "Give a plain point as x0."
+        )
+    size = model.variables.size + max(1, sum(output.size for output in model.outputs))
+    if Layout.of(earlier.x) != model.variables or earlier._standard.basic.shape != (size,):
+        raise ValueError(
+            "warm_start must come from one solve with the same variables and constraint rows. "
+            "For a batch of solutions use vmap, and for other constraints pass its x as x0."
+        )
+    return earlier.x, earlier._standard.basic
+
+
+def _tolerances(inputs: Inputs, dtype: Any) -> Tolerances:
+    tol, feasibility = TOLERANCES[dtype.itemsize]
+    rounding = ROUNDING_ALLOWANCE * feasibility
+    if inputs.feasibility_tol is not None:
+        feasibility = rounding = inputs.feasibility_tol
+    floats = tol if inputs.tol is None else inputs.tol, feasibility, rounding
+    optimality, feasibility_, rounding_ = (jnp.asarray(value, dtype) for value in floats)
+    return Tolerances(optimality, feasibility_, rounding_, jnp.asarray(inputs.max_iter, np.int32))
+
+
+def _require_linear(program: Program, inputs: Inputs) -> None:
+    model = program.model
+    x = jax.ShapeDtypeStruct((model.variables.size,), model.dtype)
+    if not is_affine(lambda x, p: model.rows.value_and_jacobian(x, p)[1], x, inputs.parameters):
+        raise ValueError(
+            f"method={type(program.method).__name__}() is for linear constraints, but the Jacobian "
+            "of constraints depends on x. Use grg.GRG(), or state them as grg.LinearConstraint."
+        )

@@ -1,0 +1,93 @@
+"""Between pytrees and flat vectors."""
+
+import math
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+NUMBER = (int, float, complex, np.number, np.bool_)
+ARRAY = (jax.Array, np.ndarray, *NUMBER)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The structure and shapes of a pytree, which say how it lies in a vector."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, tree: Any) -> "Layout":
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple(np.shape(leaf) for leaf in leaves))
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def abstract(self, dtype: Any) -> Any:
+        return self.structure.unflatten([jax.ShapeDtypeStruct(s, dtype) for s in self.shapes])
+
+    def unravel(self, flat: Array) -> Any:
+        """The pytree from the last axis of `flat`. Leading axes stay, and spare entries go."""
+        ends = list(accumulate(map(math.prod, self.shapes), initial=0))
+        leaves = [
+            flat[..., start:end].reshape(flat.shape[:-1] + shape)
+            for start, end, shape in zip(ends, ends[1:], self.shapes, strict=False)
+        ]
+        return self.structure.unflatten(leaves)
+
+    def spread(self, name: str, bound: Any, default: float, dtype: Any) -> Array:
+        """The flat vector for a bound given as None, a scalar, or a prefix of the pytree."""
+        return ravel(_spread(name, bound, self.abstract(dtype), default), dtype)
+
+
+def ravel(tree: Any, dtype: Any) -> Array:
+    leaves = [jnp.ravel(jnp.asarray(leaf, dtype)) for leaf in jax.tree.leaves(tree)]
+    return jnp.concatenate(leaves) if leaves else jnp.zeros(0, dtype)
+
+
+def check_real(name: str, tree: Any) -> None:
+    for leaf in jax.tree.leaves(tree):
+        kind = np.dtype(getattr(leaf, "dtype", type(leaf))).kind if isinstance(leaf, ARRAY) else "O"
+        if kind == "c":
+            raise TypeError(
+                f"{name} is complex, but only real numbers can be ordered. "
+                "Use the real and imaginary parts as separate real numbers."
+            )
+        if kind in "OSU":
+            raise TypeError(f"{name} must hold numbers or arrays of numbers, not {leaf!r}.")
+
+
+def _spread(name: str, bound: Any, like: Any, default: float) -> list[Array]:
+    if bound is None or isinstance(bound, ARRAY) or isinstance(like, jax.ShapeDtypeStruct):
+        return [_broadcast(name, bound, leaf, default) for leaf in jax.tree.leaves(like)]
+    bounds, likes = _children(bound), _children(like)
+    if list(bounds) != list(likes):
+        raise ValueError(
+            f"{name} has the parts {', '.join(bounds)}, but what it limits has {', '.join(likes)}. "
+            "Give it the same structure, with None where there is no limit, or one scalar."
+        )
+    return [a for key in likes for a in _spread(name + key, bounds[key], likes[key], default)]
+
+
+def _children(node: Any) -> dict[str, Any]:
+    found, _ = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)
+    return {jax.tree_util.keystr(path): child for path, child in found}
+
+
+def _broadcast(name: str, bound: Any, like: Any, default: float) -> Array:
+    filled = jax.tree.map(lambda b: default if b is None else b, bound, is_leaf=lambda b: b is None)
+    try:
+        return jnp.broadcast_to(jnp.asarray(filled, like.dtype), like.shape)
+    except (TypeError, ValueError):
+        given = f"shape {bound.shape}" if hasattr(bound, "shape") else jax.tree.structure(filled)
+        raise ValueError(
+            f"{name} has {given}, but what it limits is an array of shape {like.shape}. "
+            "Give a scalar, or an array of that shape."
+        ) from None

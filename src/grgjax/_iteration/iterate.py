@@ -1,0 +1,81 @@
+"""What a direction sees of the current point, and the protocol that it follows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from grgjax._iteration.basis import Basis
+from grgjax._iteration.goal import Goal
+from grgjax._iteration.point import Point
+from grgjax._iteration.problem import Box, Functions
+from grgjax._kernels import epsilon, norm, tiny
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """The current point. Each array runs over z = (x, s): the flat variables, then the rows.
+
+    Attributes:
+        z, lower, upper: The point and its bounds.
+        reduced_gradient: Z' grad f, and zero at the basic variables.
+        basic: Which variables are basic.
+        free: Which nonbasic variables may move: those that no bound blocks.
+        restart: True when the last step made no progress, so that memory should be dropped.
+    """
+
+    z: Array
+    lower: Array
+    upper: Array
+    reduced_gradient: Array
+    basic: Array
+    free: Array
+    restart: Array
+    _functions: Functions
+    _point: Point
+    _goal: Goal
+    _basis: Basis
+    _weights: tuple[Array, Array]  # of f and c in the Lagrangian
+    _radius: Array
+    _reach: Box
+    _stationary: Array
+    _negligible: Array
+
+    @property
+    def _slack_curvature(self) -> Array:
+        return self._goal.slack_curvature(self._point.c)
+
+
+class Direction:
+    """The base of all directions. Subclass it, as a frozen dataclass if it has options."""
+
+    # A step from a quadratic model has a natural length of 1, and serves both phases.
+    _modelled: ClassVar[bool] = False
+
+    def init(self, n: int, z: Array) -> Any:
+        """The first memory, a pytree of arrays, for a start `z` whose first `n` entries are x."""
+        return ()
+
+    def propose(self, iterate: Iterate, memory: Any) -> tuple[Array, Any]:
+        """A descent direction over z, and the next memory. Only its free entries are read."""
+        raise NotImplementedError(f"{type(self).__name__} must define propose(iterate, memory).")
+
+
+def hessian_product(
+    functions: Functions, point: Point, weights: tuple[Array, Array], bounds: Box, exact: bool
+) -> Callable[[Array], Array]:
+    """v -> H v for the Lagrangian: exact where asked and possible, else by differences."""
+    if exact and (by_jax := functions.weighted_hessian(point.probe, weights)):
+        return by_jax
+    x, scale = point.probe, point.scale[: point.x.size]
+    gradient = weights[0] * point.gradient + weights[1] @ point.jacobian
+
+    def product(v: Array) -> Array:
+        h = epsilon(x) ** 0.5 / (norm(v / scale) + tiny(x))
+        overshoot = lambda y: norm((y - bounds.clip(y)) / scale)
+        h = jnp.where(overshoot(x + h * v) <= overshoot(x - h * v), h, -h)
+        return (functions.weighted_gradient(bounds.clip(x + h * v), weights) - gradient) / h
+
+    return product

@@ -1,0 +1,115 @@
+"""The search along a direction: the protocol that a search follows, and the loop that runs it."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from grgjax._iteration.correction import Trial
+from grgjax._kernels import select
+
+ARMIJO = 1e-4
+MAX_PROBES = 100
+
+
+class Line(NamedTuple):
+    """The objective along the corrected path, as a function of the step t.
+
+    Attributes:
+        value, slope: At t = 0.
+        first: The step of the first probe.
+        limit: The step at which the first bound is met. No probe goes past it.
+    """
+
+    value: Array
+    slope: Array
+    first: Array
+    limit: Array
+
+
+class Probe(NamedTuple):
+    """One point of the path.
+
+    Attributes:
+        step: Its t.
+        value: Infinite where the correction failed or a function is not finite.
+        slope, curvature: Derivatives in t, up to the search's `order`, else NaN.
+        sufficient: Whether the value meets Armijo's condition.
+    """
+
+    step: Array
+    value: Array
+    slope: Array
+    curvature: Array
+    sufficient: Array
+
+
+class Search:
+    """The base of all searches. Subclass it, as a frozen dataclass if it has options.
+
+    The solver owns the loop. It makes each probe, keeps the lowest sufficient one, and halves
+    the step by itself if the search ends without one.
+    """
+
+    order: ClassVar[int] = 0  # how many derivatives each probe carries
+
+    @property
+    def _exact_curvature(self) -> bool:
+        return True
+
+    def init(self, line: Line) -> Any:
+        """The first memory, a pytree of arrays."""
+        return ()
+
+    def advance(self, line: Line, probe: Probe, memory: Any) -> tuple[Array, Array, Any]:
+        """After `probe`: the next step to try, whether to stop instead, and the next memory."""
+        raise NotImplementedError(f"{type(self).__name__} must define advance().")
+
+
+class Found(NamedTuple):
+    accepted: Array
+    step: Array
+    value: Array
+    trial: Trial
+    evaluations: Array
+
+
+class _Carry(NamedTuple):
+    found: Found
+    step: Array
+    memory: Any
+    finished: Array  # the search has had its say
+    going: Array
+    probes: Array
+
+
+# t -> the corrected point, the evaluations that it took, and its value, slope and curvature
+Path = Callable[[Array], tuple[Trial, Array, Array, Array, Array]]
+
+
+def run_search(
+    search: Search, path: Path, line: Line, start: Trial, noise: Array, shortest: Array, when: Array
+) -> Found:
+    """Search while the step is above `shortest`. A rise below `noise` counts as no rise."""
+
+    def probe_once(carry: _Carry) -> _Carry:
+        found, t = carry.found, carry.step
+        trial, evaluations, value, slope, curvature = path(t)
+        sufficient = value <= line.value + ARMIJO * t * line.slope + noise
+        # Values tie near a minimum, where a search by slopes knows better.
+        lowest = value <= found.value + (jnp.abs(noise) if search.order else 0.0)
+        better = sufficient & (lowest | ~found.accepted)
+        found = select(better, Found(better, t, value, trial, found.evaluations), found)
+        found = found._replace(evaluations=found.evaluations + evaluations)
+        probe = Probe(t, value, slope, curvature, sufficient)
+        step, done, memory = search.advance(line, probe, carry.memory)
+        finished = carry.finished | done | ~(step > 0) | (carry.probes >= MAX_PROBES // 2 + 20)
+        step = jnp.where(finished, 0.5 * t, jnp.minimum(step, line.limit)).astype(t.dtype)
+        going = ~(finished & found.accepted) & (step > shortest) & (carry.probes < MAX_PROBES)
+        return _Carry(found, step, memory, finished, going, carry.probes + 1)
+
+    nothing = Found(np.False_, jnp.zeros_like(line.first), line.value, start, np.int32(0))
+    carry = _Carry(nothing, line.first, search.init(line), np.False_, when, np.int32(0))
+    return lax.while_loop(lambda carry: carry.going, probe_once, carry).found

@@ -1,0 +1,126 @@
+"""Choosing the basis at a point, and pivoting through degenerate vertices."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from grgjax._iteration.basis import Basis
+from grgjax._iteration.goal import Goal
+from grgjax._kernels import argmax, epsilon, first, indices, outer, take
+
+# (basis, goal) -> (m, n) the gain of each exchange; one above 1 is worth its pivot.
+BasisRule = Callable[[Basis, Goal], Array]
+
+
+def pivot_tolerance(array: Array) -> float:
+    """A scaled tableau entry below this is noise, as in a redundant row."""
+    return epsilon(array) ** 0.6
+
+
+def interior_weight(z: Array, goal: Goal) -> Array:
+    """How freely a variable can follow the others: its scale, less near a bound, 0 on one."""
+    distance = goal.box.distance(z)
+    weight = jnp.minimum(goal.scale, distance + 0.01 * goal.scale)
+    return jnp.where(distance <= epsilon(z) ** 0.75 * goal.scale, 0.0, weight)
+
+
+def well_conditioned(basis: Basis, goal: Goal) -> Array:
+    """Keep inactive slacks basic, and the tableau small in units of the interior weights."""
+    weight = interior_weight(goal.z, goal)
+    inactive_slack = (indices(goal.z.size) >= basis.nonbasic.size) & ~goal.at_bound
+    leaving = jnp.where(inactive_slack, 0.0, 0.25 / jnp.maximum(weight, 1e-6 * goal.scale))
+    return jnp.abs(basis.tableau) * outer(basis.rows(leaving), basis.columns(weight))
+
+
+def farthest_from_bounds(basis: Basis, goal: Goal) -> Array:
+    """Wolfe's rule: the m variables farthest from their bounds, with independent columns."""
+    eps = epsilon(goal.z)
+    distance = jnp.clip(goal.box.distance(goal.z), eps, 1 / eps)
+    entries = jnp.abs(basis.tableau) * outer(1 / basis.rows(goal.scale), basis.columns(goal.scale))
+    gain = outer((1 - 1e3 * eps) / basis.rows(distance), basis.columns(distance))
+    return jnp.where(entries > eps**0.33, gain, 0.0)
+
+
+def choose_basis(
+    jacobian: Array, goal: Goal, was_basic: Array, rule: BasisRule, when: Array
+) -> Basis:
+    """A basis in which the active rows are nonbasic, as like the last one as `rule` allows."""
+    n = jacobian.shape[1]
+    loyalty = jnp.where(was_basic[:n], 100.0, 1.0)
+    return improve(factorise(jacobian, goal, goal.at_bound[n:] & when, loyalty), goal, rule, when)
+
+
+def factorise(jacobian: Array, goal: Goal, rows: Array, preference: Array) -> Basis:
+    """Pivot the slacks of `rows` out of the basis, each for the variable that suits it best.
+
+    This is Gauss-Jordan elimination. The slack of a redundant row finds no pivot and stays basic.
+    """
+    m, n = jacobian.shape
+    size, row_size = goal.scale[:n], goal.scale[n:]
+    weight = jnp.maximum(interior_weight(goal.z, goal)[:n], 1e-6 * size)
+    weight = jnp.where(goal.fixed[:n], 0.0, weight * preference)
+    threshold = pivot_tolerance(jacobian) * row_size
+
+    def eliminate(carry: tuple[Basis, Array]) -> tuple[Basis, Array]:
+        basis, waiting = carry
+        row = first(waiting)
+        entries = jnp.abs(take(basis.tableau, row))
+        usable = (basis.nonbasic < n) & (entries * size > take(threshold, row))
+        column, score = argmax(jnp.where(usable, entries * weight, 0.0))
+        return basis.pivot(row, column, score > 0), waiting & (indices(m) != row)
+
+    start = Basis.of_slacks(jacobian), rows
+    return lax.while_loop(lambda carry: jnp.any(carry[1]), eliminate, start)[0]
+
+
+def improve(basis: Basis, goal: Goal, rule: BasisRule, when: Array) -> Basis:
+    """Make the best exchange under `rule`, until none is worth it."""
+
+    def exchange(carry: tuple[Basis, Array, Array]) -> tuple[Basis, Array, Array]:
+        basis, _, pivots = carry
+        gain = rule(basis, goal)
+        column, best = argmax(jnp.max(gain, axis=0))
+        row, _ = argmax(take(gain, column, axis=1))
+        return basis.pivot(row, column, best > 1), (best > 1) & (pivots < goal.z.size), pivots + 1
+
+    return lax.while_loop(lambda carry: carry[1], exchange, (basis, when, np.int32(0)))[0]
+
+
+def leave_degeneracy(
+    basis: Basis, goal: Goal, gradient: Array, negligible: Array, when: Array
+) -> tuple[Basis, Array]:
+    """Take zero-length simplex pivots until an edge descends, or none can.
+
+    Returns the basis and the variable of that edge, or -1 if no basic variable is on a bound.
+    After n + m pivots Bland's rule takes over, which cannot cycle.
+    """
+    size = goal.z.size
+    lowest_first = (size - indices(size)).astype(gradient.dtype)
+
+    def pivot(carry: tuple) -> tuple:
+        basis, _, _, pivots = carry
+        bland = pivots >= size
+        reduced = basis.reduce(gradient)
+        slope = jnp.where(goal.blocks(-reduced), 0.0, jnp.abs(reduced) * goal.scale)
+        entering, _ = argmax(
+            jnp.where(bland & (slope > negligible), lowest_first + slope.max(), slope)
+        )
+        column = take(basis.place, entering)
+        unit = -jnp.sign(take(reduced, entering)) * take(goal.scale, entering)
+        rate = unit * basis.edge(column) / goal.scale
+        blocking = basis.is_basic & goal.blocks(rate) & (jnp.abs(rate) > pivot_tolerance(rate))
+        leaving, _ = argmax(jnp.where(blocking, jnp.where(bland, lowest_first, jnp.abs(rate)), 0.0))
+        blocked = jnp.any(blocking) & (take(slope, entering) > negligible)
+        row = take(basis.place, leaving) - basis.nonbasic.size
+        return (
+            basis.pivot(row, column, blocked),
+            entering,
+            blocked & (pivots < 10 * size),
+            pivots + 1,
+        )
+
+    degenerate = when & jnp.any(basis.is_basic & goal.at_bound)
+    start = basis, np.int32(-1), degenerate, np.int32(0)
+    return lax.while_loop(lambda carry: carry[2], pivot, start)[:2]

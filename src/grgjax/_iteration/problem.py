@@ -1,0 +1,62 @@
+"""The standard form: minimise f(x) subject to c(x) - s = 0 and lower <= z = (x, s) <= upper.
+
+Every one of the m rows has a slack, fixed for an equality. A basis therefore always exists, and
+redundant rows, or more rows than variables, need no special case.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Linearisation(NamedTuple):
+    f: Array
+    c: Array
+    gradient: Array
+    jacobian: Array
+
+
+class Functions(NamedTuple):
+    """The only gateway to the user's functions. `weights` are a pair, for f and for c."""
+
+    values: Callable[[Array], tuple[Array, Array]]
+    linearise: Callable[[Array], Linearisation]
+    weighted_gradient: Callable[[Array, tuple[Array, Array]], Array]
+    # (x, weights) -> (v -> H v), or None where second derivatives do not exist
+    weighted_hessian: Callable[[Array, tuple[Array, Array]], Callable[[Array], Array] | None]
+    equalities: int  # rows known to be equalities before any value is
+
+
+class Box(NamedTuple):
+    lower: Array
+    upper: Array
+
+    def clip(self, z: Array) -> Array:
+        return jnp.minimum(jnp.maximum(z, self.lower), self.upper)
+
+    def distance(self, z: Array) -> Array:
+        """To the nearer bound; negative outside."""
+        return jnp.minimum(z - self.lower, self.upper - z)
+
+    def room(self, z: Array, heading: Array) -> Array:
+        """To the bound that the sign of `heading` points at."""
+        return jnp.where(heading > 0, self.upper - z, z - self.lower)
+
+    def split(self, n: int) -> tuple["Box", "Box"]:
+        """The bounds of x, and the limits of the rows."""
+        return Box(self.lower[:n], self.upper[:n]), Box(self.lower[n:], self.upper[n:])
+
+
+class Tolerances(NamedTuple):
+    optimality: Array
+    feasibility: Array
+    rounding: Array  # the most that rounding in a large row may excuse at a solution
+    max_iter: Array
+
+
+class Problem(NamedTuple):
+    functions: Functions
+    box: Box
+    tolerances: Tolerances

@@ -1,0 +1,74 @@
+"""What one iteration hands to the next."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from grgjax._iteration.feasibility import Restoration
+from grgjax._iteration.iterate import Direction
+from grgjax._iteration.point import Scales
+from grgjax._iteration.problem import Problem
+from grgjax._iteration.termination import Progress, Record
+from grgjax._kernels import indices
+from grgjax._status import RUNNING, Status
+
+FIRST_RADIUS = 2.0
+
+
+class History(NamedTuple):
+    """One row an iterate, and NaN below the last."""
+
+    x: Array
+    f: Array
+    violation: Array
+    basic: Array
+    reduced_gradient: Array
+    step: Array
+
+
+class State(NamedTuple):
+    x: Array
+    basic: Array
+    scales: Scales
+    radius: Array  # of the trust region, in units of each variable's scale
+    memory: Any  # the direction's own
+    restoration: Restoration
+    progress: Progress
+    best: Record
+    status: Array
+    iterations: Array
+    evaluations: Array
+    history: History | None
+
+
+def init(
+    problem: Problem, direction: Direction, x0: Array, basic: Array | None, history_rows: int
+) -> State:
+    """The state at `x0`, moved inside the bounds. Nothing is evaluated yet."""
+    box, tolerances, n = problem.box, problem.tolerances, x0.size
+    size = box.lower.size
+    x = box.split(n)[0].clip(x0)
+    valid = jnp.all(jnp.isfinite(x))
+    valid &= jnp.all((box.lower <= box.upper) & (box.lower < jnp.inf) & (box.upper > -jnp.inf))
+    valid &= (tolerances.optimality >= 0) & (tolerances.feasibility >= 0)
+    x = jnp.where(valid, x, x0)
+    basic = indices(size) >= n if basic is None else basic
+    unknown = lambda *shape: jnp.full((history_rows, *shape), jnp.nan, x.dtype)
+    no_basis = jnp.zeros((history_rows, size), bool)
+    history = History(unknown(n), unknown(), unknown(), no_basis, unknown(size), unknown())
+    return State(
+        x=x,
+        basic=basic,
+        scales=Scales.at_start(x, box),
+        radius=jnp.full((), FIRST_RADIUS, x.dtype),
+        memory=direction.init(n, jnp.concatenate([x, jnp.zeros(size - n, x.dtype)])),
+        restoration=Restoration.at_start(size - n, x.dtype),
+        progress=Progress.at_start(x.dtype),
+        best=Record.at_start(x, basic),
+        status=jnp.where(valid, np.int32(RUNNING), np.int32(Status.INVALID_INPUT)),
+        iterations=jnp.zeros((), np.int32),
+        evaluations=jnp.zeros((), np.int32),
+        history=history if history_rows else None,
+    )

@@ -1,0 +1,79 @@
+"""Array primitives that XLA can compile into the kernel of the loop around them.
+
+A scatter, a sort or a LAPACK call splits a CPU loop into separately dispatched operations, at
+ten times the cost. The iteration therefore reads and writes through these, and through masks.
+"""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Tree = TypeVar("Tree")
+
+
+def indices(size: int) -> Array:
+    return lax.iota(np.int32, size)
+
+
+def take(array: Array, index: Array, axis: int = 0) -> Array:
+    """One entry, row or column, for an index known to be in range."""
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+def gather(vector: Array, index: Array) -> Array:
+    """`vector[index]`, for indices known to be in range."""
+    numbers = lax.GatherDimensionNumbers((), (0,), (0,))
+    return lax.gather(vector, index[:, None], numbers, (1,), mode="promise_in_bounds")
+
+
+def put(array: Array, index: Array, row: Array) -> Array:
+    """`array` with one row replaced, in place where XLA can."""
+    return lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
+
+
+def argmax(vector: Array) -> tuple[Array, Array]:
+    """The index and value of the largest entry. Ties go to the first, and NaN never wins."""
+
+    def larger(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        wins = lax.bitwise_and(lax.eq(b[1], a[1]), lax.lt(b[0], a[0]))
+        wins = lax.bitwise_or(lax.gt(b[1], a[1]), wins)
+        return lax.select(wins, b[0], a[0]), lax.select(wins, b[1], a[1])
+
+    start = np.int32(0), np.array(-np.inf, vector.dtype)
+    return lax.reduce((indices(vector.size), vector), start, larger, (0,))
+
+
+def first(mask: Array) -> Array:
+    """The index of the first true entry, or the last index if there is none."""
+    return jnp.min(jnp.where(mask, indices(mask.size), mask.size - 1))
+
+
+def norm(array: Array) -> Array:
+    """The largest magnitude."""
+    return jnp.max(jnp.abs(array))
+
+
+def outer(column: Array, row: Array) -> Array:
+    return column[:, None] * row[None, :]
+
+
+def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def count(condition: Array) -> Array:
+    """1 where true, as the integer type of every counter."""
+    return condition.astype(np.int32)
+
+
+def epsilon(array: Array) -> float:
+    return float(np.finfo(array.dtype).eps)
+
+
+def tiny(array: Array) -> float:
+    """A divisor that stands for zero, and leaves room for a few products before overflow."""
+    return float(np.finfo(array.dtype).tiny) ** 0.5

@@ -1,0 +1,136 @@
+"""Derivatives of a solution, from the KKT conditions on its active set.
+
+The iterations are never differentiated. With L = f - lambda . c, the conditions are
+
+    grad_x L = 0 at the free variables,    z = its bound at the active variables and rows.
+
+The objective needs less: by the envelope theorem, df = dL/dp dp + multipliers . d(bounds).
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from grgjax._form.derivatives import tangent
+from grgjax._form.model import Model
+from grgjax._iteration.problem import Box
+from grgjax._iteration.termination import Record
+from grgjax._kernels import epsilon
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def differentiable(model: Model, best: Record, solved: Array, parameters: list, box: Box) -> Record:
+    """`best` itself, as a function of the parameters and bounds. Constant unless `solved`."""
+    return best
+
+
+@partial(differentiable.defjvp, symbolic_zeros=True)
+@jax.default_matmul_precision("highest")
+def _differentiate(model: Model, primals: tuple, tangents: tuple) -> tuple[Record, Record]:
+    result = differentiable(model, *primals)
+    _, solved, parameters, box = primals
+    _, _, d_parameters, d_box = tangents
+    # A failed lane may hold NaN. Masks at both ends keep it out of derivatives of any order.
+    masked = lambda value: jnp.where(solved, value, 0.0)
+    held = lambda value: jnp.where(solved, value, lax.stop_gradient(value))
+    x, multipliers, n = held(result.x), held(result.multipliers), result.x.size
+    weights = jnp.ones((), x.dtype), -multipliers[n:]
+
+    moving = [i for i, d in enumerate(d_parameters) if not isinstance(d, SymbolicZero)]
+    p, dp = [held(parameters[i]) for i in moving], [masked(d_parameters[i]) for i in moving]
+
+    def functions(p: list[Array]) -> Any:
+        replaced = dict(zip(moving, p, strict=True))
+        return model.functions([replaced.get(i, value) for i, value in enumerate(parameters)])
+
+    def change_of_values(x: Array) -> Array:
+        """Of (f, c) along dp, at a fixed x."""
+        if not moving:
+            return jnp.zeros(1 + result.c.size, x.dtype)
+        parts = [tangent(lambda p, k=k: functions(p).values(x)[k], p, dp) for k in (0, 1)]
+        if parts[0] is None or parts[1] is None:
+            raise TypeError("JAX cannot differentiate fun or constraints in the chosen parameters.")
+        return jnp.append(parts[0], parts[1])
+
+    lower, upper = (
+        jnp.zeros_like(multipliers) if isinstance(d, SymbolicZero) else d for d in d_box
+    )
+    side = jnp.where(result.basic, 0, result.side)
+    d_bound = masked(jnp.where(side < 0, lower, jnp.where(side > 0, upper, 0.0)))
+    d_values = change_of_values(x)
+    d_f = jnp.append(*weights) @ d_values + multipliers @ d_bound
+
+    here, bounds = functions(p), box.split(n)[0]
+    probe = _regular_point(x, bounds)
+    jacobian = here.linearise(probe).jacobian
+    product = here.weighted_hessian(probe, weights)
+    gradient = lambda x: here.weighted_gradient(x, weights)
+    identity = jnp.eye(n, dtype=x.dtype)
+    hessian = (
+        _differences(gradient, probe, bounds) if product is None else jax.vmap(product)(identity)
+    )
+    mixed = (
+        tangent(lambda p: functions(p).weighted_gradient(probe, weights), p, dp)
+        if moving
+        else jnp.zeros_like(x)
+    )
+    if mixed is None:
+        mixed = _differences(lambda x: jnp.append(*weights) @ change_of_values(x), probe, bounds)
+
+    d_x, d_multipliers = _solve_kkt(
+        hessian, jacobian, solved, side != 0, mixed, d_values[1:], d_bound
+    )
+    d_c = jacobian @ d_x + d_values[1:]
+    zeros = jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), result)
+    changes = {"x": d_x, "f": d_f, "c": d_c, "multipliers": d_multipliers}
+    return result, zeros._replace(**jax.tree.map(masked, changes))
+
+
+def _solve_kkt(
+    hessian: Array,
+    jacobian: Array,
+    solved: Array,
+    active: Array,
+    mixed: Array,
+    d_rows: Array,
+    d_bound: Array,
+) -> tuple[Array, Array]:
+    """The changes of x and of the multipliers."""
+    m, n = jacobian.shape
+    kkt = jnp.block([[hessian, -jacobian.T], [jacobian, jnp.zeros((m, m), hessian.dtype)]])
+    # Each unknown is dx_j or d lambda_i. It is known if x_j is on a bound or unused, or if the
+    # row is inactive.
+    unused = jnp.all(hessian == 0, axis=0) & jnp.all((jacobian == 0) | ~active[n:, None], axis=0)
+    known = jnp.concatenate([active[:n] | unused, ~active[n:]]) | ~solved
+    given = jnp.concatenate([d_bound[:n], jnp.zeros_like(d_rows)])
+    right = jnp.concatenate([-mixed, d_bound[n:] - d_rows])
+    matrix = jnp.where(known[:, None], jnp.eye(n + m, dtype=kkt.dtype), kkt)
+    change = jnp.linalg.solve(matrix, jnp.where(known, given, right))
+    d_reduced = jnp.where(active[:n], kkt[:n] @ change + mixed, 0.0)
+    return change[:n], jnp.concatenate([d_reduced, change[n:]])
+
+
+def _regular_point(x: Array, bounds: Box) -> Array:
+    """`x`, a hair inside any bound at 0, where the derivatives of a power or root are singular."""
+    hair = np.finfo(x.dtype).tiny ** 0.25
+    return x + lax.stop_gradient(
+        bounds.clip(
+            x + jnp.where(x <= bounds.lower, hair, jnp.where(x >= bounds.upper, -hair, 0.0))
+        )
+        - x
+    )
+
+
+def _differences(fn: Callable[[Array], Array], x: Array, bounds: Box) -> Array:
+    """The derivatives of `fn` in each variable, one to a row, from points within the bounds."""
+    h = epsilon(x) ** (1 / 3) * jnp.where(x == 0, 1.0, jnp.maximum(jnp.abs(x), 1e-2))
+    ahead, behind = (lax.stop_gradient(bounds.clip(x + s * h) - x) for s in (1, -1))
+    width = jnp.where(ahead > behind, ahead - behind, 1.0)
+    slope = lambda a, b, width: (fn(x + a) - fn(x + b)) / width
+    return jax.vmap(slope)(jnp.diag(ahead), jnp.diag(behind), width)

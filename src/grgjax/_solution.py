@@ -1,0 +1,97 @@
+"""What a solve returns."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from grgjax._status import MESSAGES, Status
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """One row for each iterate, row 0 the start. Rows after row `iterations` hold NaN.
+
+    `basic` and `reduced_gradient` run over the flat variables, then over the constraint rows.
+
+    Attributes:
+        x, fun, violation: As in `Solution`.
+        basic: Which variables and slacks are basic.
+        reduced_gradient: Zero at the basic variables. Until the point is feasible it is that of
+            the violation, or of the objective while Newton's method seeks feasibility.
+        step: The step along the direction that was taken from this iterate.
+    """
+
+    x: Any
+    fun: Array
+    violation: Array
+    basic: Array
+    reduced_gradient: Array
+    step: Array
+
+
+class Standard(NamedTuple):
+    """The standard form at the solution, over z = (x, s), for warm starts and reports."""
+
+    lower: Array
+    upper: Array
+    basic: Array
+    side: Array  # -1 on the lower bound, 1 on the upper, else 0
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The result of a solve: a pytree of arrays, which gain a leading axis under `vmap`.
+
+    Attributes:
+        x, fun: The point, shaped like `x0`, and its objective. After a failure, the best
+            feasible point met, else the least infeasible.
+        status: An integer that compares with `Status`.
+        multipliers: Shaped like `constraints` and their outputs. Each is a shadow price:
+            d fun / d (the limit that binds).
+        bound_multipliers: The same for the bounds, shaped like `x`: the reduced gradients.
+        constraint_values: The constraints' outputs at `x`, shaped like `multipliers`.
+        violation: The largest amount by which a row misses its limits.
+        stationarity: The largest entry of the Lagrangian's gradient.
+        degenerate: Whether a bound or row binds with no multiplier, or depends on others.
+            Derivatives through the solve are then one-sided.
+        iterations: Steps taken.
+        evaluations: Points at which the objective and the constraints were evaluated.
+        trace: A `Trace` if `trace=True`, else None.
+    """
+
+    x: Any
+    fun: Array
+    status: Array
+    multipliers: Any
+    bound_multipliers: Any
+    constraint_values: Any
+    violation: Array
+    stationarity: Array
+    degenerate: Array
+    iterations: Array
+    evaluations: Array
+    trace: Trace | None
+    _standard: Standard = field(repr=False)
+
+    @property
+    def success(self) -> Array:
+        """Whether the status is `OPTIMAL`."""
+        return self.status == int(Status.OPTIMAL)
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try; for a batch, a line for each status. Not under `jit`."""
+        if isinstance(self.status, jax.core.Tracer):
+            raise TypeError("message needs concrete values. Under jit or vmap, use status.")
+        counts = Counter(np.ravel(self.status).tolist())
+        share = lambda k: f"{k} of {np.size(self.status)} " if np.ndim(self.status) else ""
+        lines = (
+            f"{share(k)}{Status(s).name}: {MESSAGES[Status(s)]}" for s, k in sorted(counts.items())
+        )
+        return "\n".join(lines)

@@ -1,0 +1,132 @@
+"""`minimize` and `maximize`: the standard form, the iteration, batching and derivatives, joined."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+from jax import lax
+
+from grgjax._execution.batching import by_platform
+from grgjax._form.inputs import Inputs, Instance, Program, prepare, standardise
+from grgjax._form.results import Outcome, to_solution
+from grgjax._iteration.methods import GRG
+from grgjax._iteration.state import State, init
+from grgjax._iteration.step import run
+from grgjax._sensitivity import differentiable
+from grgjax._solution import Solution
+from grgjax._status import Status
+
+_DEFAULT_METHOD = GRG()
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    lower: Any = None,
+    upper: Any = None,
+    constraints: Any = (),
+    method: GRG = _DEFAULT_METHOD,
+    tol: Any = None,
+    feasibility_tol: Any = None,
+    max_iter: Any = None,
+    warm_start: Solution | None = None,
+    trace: bool = False,
+) -> Solution:
+    """Find a local minimum of `fun(x, *args)` within bounds and constraints.
+
+    A solve is a JAX function: `jit` it, `vmap` it, or differentiate through it.
+
+        >>> circle = grg.eq(lambda x: x @ x - 1)
+        >>> grg.minimize(lambda x: x[0] + x[1], [1.0, 0.0], constraints=circle).x.round(4)
+        Array([-0.7071, -0.7071], dtype=float64)
+
+    Args:
+        fun: The objective, which returns a scalar.
+        x0: The start, an array or a pytree. It may be infeasible or outside the bounds. Its
+            dtype is that of the solve; integers give JAX's default float.
+        args: A tuple of further arguments for `fun` and for each constraint.
+        lower, upper: Bounds on x: None, a scalar, or a pytree like x or a prefix of it. No
+            function is evaluated outside them.
+        constraints: One constraint, or a list, tuple or dict of them.
+        method: `GRG(direction, search)`, `Wolfe()` or `ConvexSimplex()`.
+        tol: Success needs `stationarity <= tol * max(1, |grad fun|)`. The default is 1e-6, or
+            1e-3 in float32.
+        feasibility_tol: Success needs `violation <= feasibility_tol`. The default is 1e-8, or
+            1e-5 in float32, and up to 1,000 times that for a row too large to be computed so well.
+        max_iter: The most steps. The default is 1,000, or 10 for each variable if that is more.
+        warm_start: An earlier `Solution`, whose point and basis replace `x0`.
+        trace: Whether to record each iterate in `Solution.trace`.
+
+    Raises:
+        ValueError, TypeError: For a mistake in shapes or types. One in values gives a status.
+    """
+    options = {"tol": tol, "feasibility_tol": feasibility_tol, "max_iter": max_iter, "trace": trace}
+    problem = {"lower": lower, "upper": upper, "constraints": constraints}
+    return solve(
+        *prepare(1, fun, x0, args, method=method, warm_start=warm_start, **problem, **options)
+    )
+
+
+def maximize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    lower: Any = None,
+    upper: Any = None,
+    constraints: Any = (),
+    method: GRG = _DEFAULT_METHOD,
+    tol: Any = None,
+    feasibility_tol: Any = None,
+    max_iter: Any = None,
+    warm_start: Solution | None = None,
+    trace: bool = False,
+) -> Solution:
+    """Find a local maximum, with the arguments of `minimize`.
+
+    `Solution.fun` is the maximum itself, and each multiplier is d fun / d limit as ever.
+    """
+    options = {"tol": tol, "feasibility_tol": feasibility_tol, "max_iter": max_iter, "trace": trace}
+    problem = {"lower": lower, "upper": upper, "constraints": constraints}
+    return solve(
+        *prepare(-1, fun, x0, args, method=method, warm_start=warm_start, **problem, **options)
+    )
+
+
+def solve(program: Program, inputs: Inputs) -> Solution:
+    return compiled(_solve, program)(inputs)
+
+
+def compiled(fn: Callable[..., Any], program: Program) -> Callable[..., Any]:
+    """`fn` for one program, jitted. The model keeps it, so that both leave memory together."""
+    cache, key = program.model.compiled, (fn, program)
+    if key not in cache:
+        cache[key] = jax.jit(partial(fn, program))
+    return cache[key]
+
+
+def start(program: Program, instance: Instance) -> State:
+    problem = instance.problem(program.model)
+    return init(
+        problem, program.method.direction, instance.x0, instance.basic, program.history_rows
+    )
+
+
+def finish(program: Program, instance: Instance, outcome: Outcome) -> Solution:
+    solved = outcome.status == int(Status.OPTIMAL)
+    best = differentiable(program.model, outcome.best, solved, instance.parameters, instance.box)
+    return to_solution(program, outcome._replace(best=best), lax.stop_gradient(instance.box))
+
+
+def _solve(program: Program, inputs: Inputs) -> Solution:
+    instance = standardise(program, inputs)
+    outcome = by_platform(compiled(_iterate, program))(lax.stop_gradient(instance))
+    return finish(program, instance, outcome)
+
+
+def _iterate(program: Program, instance: Instance) -> Outcome:
+    problem = instance.problem(program.model)
+    return Outcome.of(run(problem, program.method, start(program, instance)))

@@ -1,0 +1,202 @@
+"""Directions for the nonbasic variables. The basic ones follow with -B^-1 N p.
+
+Below, r is the reduced gradient, and a nonbasic variable is free unless it sits on a bound and
+-r points outside. To write your own, subclass `Direction`:
+
+    class Signs(grg.directions.Direction):
+        def propose(self, iterate, memory):
+            return -jnp.sign(iterate.reduced_gradient), memory
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from grgjax import _kernels
+from grgjax._iteration import iterate as _iterate
+from grgjax._iteration import quadratic as _quadratic
+from grgjax._iteration.iterate import Direction, Iterate
+
+__all__ = [
+    "BFGS",
+    "ConjugateGradient",
+    "Cyclic",
+    "Direction",
+    "Greedy",
+    "Iterate",
+    "Newton",
+    "SteepestDescent",
+]
+
+
+def _downhill(iterate: Iterate) -> Array:
+    return jnp.where(iterate.free, -iterate.reduced_gradient, 0.0)
+
+
+def _only(variable: Array, p: Array) -> Array:
+    return jnp.where(_kernels.indices(p.size) == variable, p, 0.0)
+
+
+def _check_choice(name: str, value: str, *choices: str) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}.")
+
+
+@dataclass(frozen=True)
+class SteepestDescent(Direction):
+    """p = -r, and zero where blocked: the classical GRG method."""
+
+    def propose(self, iterate: Iterate, memory: Any) -> tuple[Array, Any]:
+        return _downhill(iterate), memory
+
+
+@dataclass(frozen=True)
+class Greedy(Direction):
+    """Only the free variable with the largest |r| moves (GRGS). On an LP, the simplex method."""
+
+    def propose(self, iterate: Iterate, memory: Any) -> tuple[Array, Any]:
+        p = _downhill(iterate)
+        return _only(_kernels.argmax(jnp.abs(p))[0], p), memory
+
+
+@dataclass(frozen=True)
+class Cyclic(Direction):
+    """One variable at a time in index order, passing over basic and blocked ones (GRGC)."""
+
+    def init(self, n: int, z: Array) -> Array:
+        return jnp.zeros((), np.int32)
+
+    def propose(self, iterate: Iterate, memory: Array) -> tuple[Array, Array]:
+        p = _downhill(iterate)
+        slopes = jnp.abs(p) * iterate._goal.scale
+        # A variable already at its own minimum would waste its turn.
+        worthwhile = slopes > _kernels.epsilon(p) ** 0.33 * jnp.max(slopes)
+        wait = (_kernels.indices(p.size) - memory) % p.size
+        variable = (memory + jnp.min(jnp.where(worthwhile, wait, p.size - 1))) % p.size
+        return _only(variable, p), variable + 1
+
+
+@dataclass(frozen=True)
+class _Zangwill(Direction):
+    """Move off a bound by the largest |r|, or towards one by the largest distance times |r|."""
+
+    def propose(self, iterate: Iterate, memory: Any) -> tuple[Array, Any]:
+        p, box = _downhill(iterate), iterate._goal.box
+        room = box.room(iterate.z, p)
+        towards = room < box.room(iterate.z, -p)
+        rising, a = _kernels.argmax(jnp.where(towards, 0.0, jnp.abs(p)))
+        falling, b = _kernels.argmax(jnp.where(towards, room * jnp.abs(p), 0.0))
+        return _only(jnp.where((a >= b) & (a > 0), rising, falling), p), memory
+
+
+class _LastStep(NamedTuple):
+    downhill: Array
+    p: Array
+    free: Array
+
+
+@dataclass(frozen=True)
+class ConjugateGradient(Direction):
+    """p = -r + beta p_old. It restarts when the partition changes or p would not descend.
+
+    Args:
+        beta: "polak-ribiere" (kept at or above zero) or "fletcher-reeves".
+    """
+
+    beta: Literal["polak-ribiere", "fletcher-reeves"] = "polak-ribiere"
+
+    def __post_init__(self) -> None:
+        _check_choice("beta", self.beta, "polak-ribiere", "fletcher-reeves")
+
+    def init(self, n: int, z: Array) -> _LastStep:
+        return _LastStep(jnp.zeros_like(z), jnp.zeros_like(z), jnp.zeros(z.shape, bool))
+
+    def propose(self, iterate: Iterate, memory: _LastStep) -> tuple[Array, _LastStep]:
+        downhill = _downhill(iterate)
+        change = downhill - memory.downhill if self.beta == "polak-ribiere" else downhill
+        beta = jnp.maximum(downhill @ change / (memory.downhill @ memory.downhill), 0.0)
+        p = downhill + beta * memory.p
+        same_face = jnp.all(iterate.free == memory.free) & ~iterate.restart
+        descends = p @ downhill > 0.01 * (downhill @ downhill)
+        p = jnp.where(same_face & descends & jnp.isfinite(beta), p, downhill)
+        return p, _LastStep(downhill, p, iterate.free)
+
+
+class _Secant(NamedTuple):
+    hessian: Array
+    updates: Array  # -1 until there is an earlier point to compare with
+    x: Array
+    gradient: Array
+    jacobian: Array
+
+
+@dataclass(frozen=True)
+class BFGS(Direction):
+    """Newton's step on Z' B Z, where B is a damped BFGS estimate of the Lagrangian's Hessian.
+
+    B is held over x and reduced anew at each point, so it survives a change of partition.
+    """
+
+    _modelled: ClassVar[bool] = True
+
+    def init(self, n: int, z: Array) -> _Secant:
+        zero = lambda *shape: jnp.zeros(shape, z.dtype)
+        return _Secant(zero(n, n), jnp.full((), -1, np.int32), z[:n], zero(n), zero(z.size - n, n))
+
+    def propose(self, iterate: Iterate, memory: _Secant) -> tuple[Array, _Secant]:
+        point = iterate._point
+        scale = point.scale[: point.x.size]
+        s = point.x - memory.x
+        y = point.gradient - memory.gradient
+        y += iterate._weights[1] @ (point.jacobian - memory.jacobian)
+        known = jnp.where(iterate.restart | ~point.feasible, -1, memory.updates)
+
+        # Until the first update: a multiple of the identity, in scaled variables.
+        slope = _kernels.norm(_downhill(iterate) * iterate._goal.scale)
+        measured = jnp.sum(s * y) / jnp.sum((s / scale) ** 2)
+        guess = jnp.where((known == 0) & (measured > 0), measured, 2 * slope)
+        hessian = jnp.where(known > 0, memory.hessian, jnp.diag(guess / scale**2))
+
+        # Powell's damping keeps B positive definite where the Lagrangian is not.
+        bs = hessian @ s
+        sbs, sy = s @ bs, s @ y
+        y = bs + jnp.where(sy < 0.2 * sbs, 0.8 * sbs / (sbs - sy), 1.0) * (y - bs)
+        update = _kernels.outer(y, y / (s @ y)) - _kernels.outer(bs, bs / sbs)
+        usable = (known >= 0) & (sbs > 0) & jnp.isfinite(jnp.sum(update))
+        hessian = jnp.where(usable, hessian + update, hessian)
+
+        step = _quadratic.newton_step(
+            iterate, lambda v: jnp.where(point.feasible, hessian @ v, 0.0)
+        )
+        updates = jnp.where(point.feasible, jnp.maximum(known, 0) + _kernels.count(usable), -1)
+        return step, _Secant(hessian, updates, point.x, point.gradient, point.jacobian)
+
+
+@dataclass(frozen=True)
+class Newton(Direction):
+    """Solve (Z' H Z + gamma I) p = -r, with gamma >= 0 just large enough (modified Newton).
+
+    H is the Hessian of the Lagrangian. The step bends at each bound that it meets, and at a
+    saddle it follows negative curvature.
+
+    Args:
+        hessian: "exact", or "finite-difference" for differences of the gradient along the
+            columns of Z. "exact" turns to differences where JAX has no second derivatives.
+    """
+
+    hessian: Literal["exact", "finite-difference"] = "exact"
+    _modelled: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        _check_choice("hessian", self.hessian, "exact", "finite-difference")
+
+    def propose(self, iterate: Iterate, memory: Any) -> tuple[Array, Any]:
+        point, exact = iterate._point, self.hessian == "exact"
+        bounds = iterate._goal.box.split(point.x.size)[0]
+        product = _iterate.hessian_product(
+            iterate._functions, point, iterate._weights, bounds, exact
+        )
+        return _quadratic.newton_step(iterate, product), memory

@@ -77,3 +77,10 @@ def epsilon(array: Array) -> float:
 def tiny(array: Array) -> float:
     """A divisor that stands for zero, and leaves room for a few products before overflow."""
     return float(np.finfo(array.dtype).tiny) ** 0.5
+
+
+def dot(a: Array, b: Array) -> Array:
+    """`a @ b` for vectors and matrices."""
+    if a.ndim == b.ndim == 2 and a.size * b.shape[1] <= 4096:
+        return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
+    return a @ b

@@ -21,11 +21,12 @@ from .workers import peak_memory, run_all, use_one_core
 COUNT = 256
 
 
-def seconds_of(function: Callable, *args: np.ndarray) -> float:
-    """The time of a compiled call, without compilation or transfers."""
+def seconds_of(functions: list[Callable], *args: np.ndarray) -> np.ndarray:
+    """The least time of each compiled function. They take turns, so noise hits all alike."""
     args = jax.device_put(args)
-    compiled = jax.jit(function).lower(*args).compile()
-    return best_time(lambda: jax.block_until_ready(compiled(*args)), budget=0.5)[0]
+    compiled = [jax.jit(function).lower(*args).compile() for function in functions]
+    once = lambda function: timed(lambda: jax.block_until_ready(function(*args)))[0]
+    return np.min([[once(function) for function in compiled] for _ in range(7)], axis=0)
 
 
 def latency(make: Maker) -> Row:
@@ -51,8 +52,8 @@ def free_directions(family: Family, x: np.ndarray, p: np.ndarray) -> int:
 
 def floor(make: Maker) -> Row:
     """Microseconds for a solve, and for its function and derivative evaluations alone"""
-    family, (_, p) = make(jnp), (batch := first(make, COUNT))
-    seconds, sol = best_time(grgjax(make, batch).solve)
+    family, (starts, p) = make(jnp), first(make, COUNT)
+    seconds, sol = best_time(grgjax(make, (starts, p)).solve)
     sol = jax.device_get(sol)
     # Arbitrary numbers stand for the multipliers and the superbasic directions.
     rng = np.random.default_rng(0)
@@ -64,34 +65,34 @@ def floor(make: Maker) -> Row:
         lagrangian = lambda step: weights @ values(x + step @ directions, p)
         return jax.hessian(lagrangian)(jnp.zeros(len(directions)))
 
-    def microseconds(function: Callable) -> float:
-        """For one call, with the instances taken in turn as a solve on a CPU takes them."""
-        in_turn = lambda *batch: jax.lax.map(lambda pair: function(*pair), batch)
-        return 1e6 * seconds_of(in_turn, sol.x, p) / COUNT
-
-    value, hessian = microseconds(values), microseconds(reduced_hessian)
-    jacobian = min(microseconds(mode(values)) for mode in (jax.jacfwd, jax.jacrev))
+    # Instances go in turn, as in a solve on a CPU, and often enough to hide the cost of the call.
+    in_turn = lambda function: lambda *batch: jax.lax.map(lambda pair: function(*pair), batch)
+    parts = [values, reduced_hessian, jax.jacfwd(values), jax.jacrev(values)]
+    many = np.tile(sol.x, (16, 1)), np.tile(p, (16, 1))
+    value, hessian, *jacobians = 1e6 * seconds_of(list(map(in_turn, parts)), *many) / len(many[0])
+    jacobian = min(jacobians)
     evaluations, derivatives = float(sol.evaluations.mean()), float(sol.iterations.mean()) + 1
     solve, least = 1e6 * seconds / COUNT, evaluations * value + derivatives * (jacobian + hessian)
     return {
-        **{"evaluations": evaluations, "derivatives": derivatives},
-        **{"one_value": value, "one_Jacobian": jacobian, "one_Hessian": hessian},
-        **{"floor": least, "solve": solve, "solve_over_floor": solve / least},
+        "evaluations": evaluations,
+        "derivatives": derivatives,
+        "one_value": value,
+        "one_Jacobian": jacobian,
+        "one_Hessian": hessian,
+        "floor": least,
+        "solve": solve,
+        "solve_over_floor": solve / least,
     }
 
 
 def gradient(make: Maker) -> Row:
     """Time of value and gradient in the parameters, over the time of the value"""
     solve, batch = instances.solver(make(jnp)), first(make, COUNT)
-    seconds = seconds_of(jax.vmap(solve), *batch)
-    losses = {
-        "of_fun": lambda x0, p: solve(x0, p).fun,
-        "of_a_loss_on_x": lambda x0, p: jnp.sum((solve(x0, p).x - x0) ** 2),
-    }
-    return {"solve_us": 1e6 * seconds / COUNT} | {
-        name: seconds_of(jax.vmap(jax.value_and_grad(loss, argnums=1)), *batch) / seconds
-        for name, loss in losses.items()
-    }
+    optimum = lambda x0, p: solve(x0, p).fun
+    distance = lambda x0, p: jnp.sum((solve(x0, p).x - x0) ** 2)
+    functions = [solve, *(jax.value_and_grad(loss, argnums=1) for loss in (optimum, distance))]
+    alone, of_fun, of_x = seconds_of(list(map(jax.vmap, functions)), *batch)
+    return {"solve_us": 1e6 * alone / COUNT, "of_fun": of_fun / alone, "of_loss_on_x": of_x / alone}
 
 
 def memory(make: Maker) -> Row:

@@ -38,7 +38,7 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def best_time(call: Callable[[], Any], repeats: int = 5, budget: float = 1.5) -> tuple[float, Any]:
+def best_time(call: Callable[[], Any], repeats: int = 10, budget: float = 1.5) -> tuple[float, Any]:
     """The least time of a few calls, stopping early once `budget` seconds are spent."""
     times: list[float] = []
     while len(times) < repeats and sum(times) < budget:
@@ -47,7 +47,7 @@ def best_time(call: Callable[[], Any], repeats: int = 5, budget: float = 1.5) ->
     return min(times), result
 
 
-def measure(build: Builder, make: Maker, count: int, repeats: int = 5) -> Row:
+def measure(build: Builder, make: Maker, count: int, repeats: int = 10) -> Row:
     batch = first(make, count)
     jax.devices()  # starting the backend is no part of compiling
     compile_seconds, run = timed(lambda: build(make, batch))

@@ -1,6 +1,7 @@
 """Constrained nonlinear optimisation in JAX by the reduced-gradient family of methods."""
 
 from grgjax import directions, searches
+from grgjax._execution.multistart import multistart
 from grgjax._execution.tuning import tune_cpu
 from grgjax._form.constraints import Constraint, LinearConstraint, eq, ge, le
 from grgjax._iteration.methods import GRG, ConvexSimplex, Wolfe
@@ -26,6 +27,7 @@ __all__ = [
     "le",
     "maximize",
     "minimize",
+    "multistart",
     "searches",
     "step",
     "tune_cpu",

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import lax
 
 
@@ -37,3 +38,23 @@ def sequential(solve: Callable[[Any], Any], batched: Any, data: Any) -> Any:
 def lockstep(solve: Callable[[Any], Any], batched: Any, data: Any) -> Any:
     axes = jax.tree.map(lambda mapped: 0 if mapped else None, batched)
     return jax.vmap(solve, (axes,))(data)
+
+
+def named_leaves(name: str, tree: Any) -> list[tuple[str, Any]]:
+    return [(name + jax.tree_util.keystr(p), leaf) for p, leaf in jax.tree.leaves_with_path(tree)]
+
+
+def leading_size(named: list[tuple[str, Any]]) -> int:
+    """The length of the leading axis that these arrays must share."""
+    for name, array in named:
+        if np.ndim(array) == 0 or len(array) == 0:
+            raise ValueError(
+                f"{name} needs a leading axis with one entry or more, but has shape "
+                f"{np.shape(array)}."
+            )
+        if len(array) != len(named[0][1]):
+            raise ValueError(
+                f"{name} has {len(array)} entries along its leading axis, but {named[0][0]} has "
+                f"{len(named[0][1])}."
+            )
+    return len(named[0][1])

@@ -1,0 +1,256 @@
+"""Many starts on one problem, and the distinct minima that they reach."""
+
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from grgjax._execution.batching import by_platform, leading_size, named_leaves
+from grgjax._form.inputs import Inputs, Instance, Program, prepare, read_start, standardise
+from grgjax._form.results import Outcome
+from grgjax._form.trees import Layout, check_real, ravel
+from grgjax._iteration.problem import Box
+from grgjax._solution import Solution
+from grgjax._solve import _iterate, compiled, finish
+from grgjax._status import Status
+
+COUNT = 64
+RADIUS = 3.0
+SEPARATION = {8: 1e-3, 4: 1e-2}  # by the size of a float in bytes
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class MultistartResult:
+    """What `multistart` found: a pytree of arrays. With `maximize=True`, read maxima for minima.
+
+    Attributes:
+        best: The best successful `Solution`. If there is none, the best feasible failure, else
+            the least infeasible.
+        starts, solutions: Every start, shaped like x, and its `Solution`, along a leading axis.
+        reached: For each start, the row of `minima` that it reached, or -1 if it failed.
+        found: The number of distinct minima.
+        minima, values, hits: Their points and objectives, best first, and how many starts reached
+            each. There is a row for each start; those after the first `found` hold NaN, NaN and 0.
+        status_counts: How many starts ended with each status, indexed by `Status`.
+        unfound: The expected number of minima that no start reached. It is infinite while there
+            are too few successes to tell.
+    """
+
+    best: Solution
+    starts: Any
+    solutions: Solution
+    reached: Array
+    found: Array
+    minima: Any
+    values: Array
+    hits: Array
+    status_counts: Array
+    unfound: Array
+
+    @property
+    def success(self) -> Array:
+        """Whether any start succeeded."""
+        return self.best.success
+
+    @property
+    def message(self) -> str:
+        """A summary, then a line for each status. Not under `jit`."""
+        endings, failed = self.solutions.message, np.count_nonzero(~self.success)
+        if np.ndim(self.found):
+            return f"No start succeeded in {failed} of {np.size(self.found)} problems.\n{endings}"
+        if failed:
+            return f"No start succeeded, so best is not a solution.\n{endings}"
+        more = f"about {self.unfound:.2g} more may be unfound"
+        more = more if np.isfinite(self.unfound) else "too few starts to say how many more exist"
+        return f"Distinct optima: {self.found}, the best {self.best.fun:.6g}; {more}.\n{endings}"
+
+
+def multistart(
+    fun: Callable[..., Any],
+    x0: Any = None,
+    args: Any = (),
+    *,
+    key: Array | None = None,
+    count: int | None = None,
+    starts: Any = None,
+    radius: Any = None,
+    separation: Any = None,
+    maximize: bool = False,
+    **options: Any,
+) -> MultistartResult:
+    """Solve from many starts, and sort the answers into distinct local minima.
+
+    Give either `x0` and `key`, or `starts`. It works under `jit`, `vmap` and `grad`.
+
+        >>> wells = lambda x: (x**2 - 1) ** 2 + 0.1 * x
+        >>> result = grg.multistart(wells, 0.5, key=jax.random.key(0), lower=-2, upper=2)
+        >>> result.minima[: result.found].round(2)
+        Array([-1.01,  0.99], dtype=float64)
+
+    Args:
+        fun, args: As for `minimize`.
+        x0: The first start. The others are a Latin hypercube within the bounds.
+        key: A PRNG key. The same key gives the same result.
+        count: The number of starts, 64 by default.
+        starts: Your own starts: a pytree like x, with a leading axis on each array.
+        radius: How far the starts spread from `x0` in a variable that lacks a bound: a scalar,
+            or a pytree like x. The default is `3 * max(1, |x0|)`.
+        separation: Two answers are one minimum if each variable agrees to this share of
+            `max(1, |x|)`, or of the width of its bounds if that is less. The default is 1e-3, or
+            1e-2 in float32.
+        maximize: Whether to seek maxima.
+        **options: `lower`, `upper`, `constraints` and the other keywords of `minimize`, except
+            `warm_start`.
+    """
+    if options.get("warm_start") is not None:
+        raise ValueError("warm_start would replace every start. Give its x as x0.")
+    _check_lengths(radius, separation)
+    if starts is not None:
+        if not (key is None and count is None and radius is None):
+            raise ValueError("starts leaves nothing to draw: give no key, count or radius with it.")
+        starts, x0 = _read_starts(starts, x0)
+    elif x0 is None or key is None:
+        raise ValueError("Give x0 and a key, such as key=jax.random.key(0), or give starts.")
+    program, inputs = prepare(-1 if maximize else 1, fun, x0, args, **options)
+    cube = None
+    if starts is None:
+        shape = _read_count(count) - 1, program.model.variables.size
+        cube = _latin_hypercube(_read_key(key), shape, program.model.dtype)
+    return compiled(_multistart, program)(inputs, starts, cube, radius, separation)
+
+
+def _multistart(
+    program: Program, inputs: Inputs, starts: Any, cube: Array | None, radius: Any, separation: Any
+) -> MultistartResult:
+    model, instance = program.model, standardise(program, inputs)
+    fixed = lax.stop_gradient(instance)
+    bounds = fixed.box.split(model.variables.size)[0]
+    if cube is None:
+        points = lax.stop_gradient(jax.vmap(lambda start: ravel(start, model.dtype))(starts))
+    else:
+        reach = model.variables.spread("radius", radius, np.nan, model.dtype)
+        points = _fill(cube, fixed.x0, bounds, lax.stop_gradient(reach))
+    iterate = by_platform(compiled(_iterate, program))
+    outcomes = jax.vmap(lambda x0: iterate(fixed._replace(x0=x0)))(points)
+    if separation is None:
+        separation = SEPARATION[model.dtype.itemsize]
+    order = _best_first(outcomes, fixed)
+    reached, leaders, found = _group(outcomes, order, bounds, separation)
+
+    solutions = jax.vmap(partial(finish, program, instance))(outcomes)
+
+    def distinct(leaf: Array) -> Array:
+        real = jnp.arange(len(leaf)) < found
+        return jnp.where(jnp.expand_dims(real, range(1, leaf.ndim)), leaf[leaders], jnp.nan)
+
+    return MultistartResult(
+        # Finished apart, so that its derivative does not pay for every other start's.
+        best=finish(program, instance, jax.tree.map(lambda leaf: leaf[order[0]], outcomes)),
+        starts=model.variables.unravel(points),
+        solutions=solutions,
+        reached=reached,
+        found=found,
+        minima=jax.tree.map(distinct, solutions.x),
+        values=distinct(solutions.fun),
+        hits=jnp.bincount(reached + 1, length=len(points) + 1)[1:],
+        status_counts=jnp.bincount(outcomes.status, length=len(Status)),
+        unfound=_unfound(found.astype(model.dtype), jnp.sum(reached >= 0, dtype=model.dtype)),
+    )
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def _latin_hypercube(key: Array, shape: tuple[int, int], dtype: Any) -> Array:
+    """Points in the unit cube, one in each of as many equal slices of every axis."""
+    shuffle, jitter = jax.random.split(key)
+    slices = jax.random.permutation(shuffle, lax.broadcasted_iota(dtype, shape, 0), 0, True)
+    return (slices + jax.random.uniform(jitter, shape, dtype)) / shape[0]
+
+
+def _fill(cube: Array, x0: Array, bounds: Box, radius: Array) -> Array:
+    """`x0`, then the cube stretched over the bounds, or around `x0` where one is missing."""
+    centre = bounds.clip(x0)
+    radius = jnp.where(jnp.isnan(radius), RADIUS * jnp.maximum(jnp.abs(centre), 1.0), radius)
+    boxed = jnp.isfinite(bounds.upper - bounds.lower)
+    low = jnp.where(boxed, bounds.lower, bounds.clip(centre - radius))
+    high = jnp.where(boxed, bounds.upper, bounds.clip(centre + radius))
+    return jnp.vstack([centre, jax.vmap(lambda u: bounds.clip(low + u * (high - low)))(cube)])
+
+
+def _best_first(outcomes: Outcome, instance: Instance) -> Array:
+    """Successes by objective, then feasible failures by objective, then the rest by violation."""
+    best, failed = outcomes.best, outcomes.status != int(Status.OPTIMAL)
+    infeasible = failed & (best.violation > instance.tolerances.feasibility)
+    return jnp.lexsort((best.f, jnp.where(infeasible, best.violation, 0.0), failed))
+
+
+def _group(
+    outcomes: Outcome, order: Array, bounds: Box, separation: Any
+) -> tuple[Array, Array, Array]:
+    """Each start's minimum, the best start of each minimum, and their number."""
+    x, solved = outcomes.best.x, outcomes.status == int(Status.OPTIMAL)
+
+    def claim(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        reached, leaders, found = carry
+        waiting = solved & (reached < 0)
+        leader = order[jnp.argmax(waiting[order])].astype(np.int32)
+        scale = jnp.minimum(jnp.maximum(jnp.abs(x[leader]), 1.0), bounds.upper - bounds.lower)
+        near = jax.vmap(lambda y: jnp.all(jnp.abs(y - x[leader]) <= separation * scale))(x)
+        joins = (waiting & near).at[leader].set(True)
+        return jnp.where(joins, found, reached), leaders.at[found].set(leader), found + 1
+
+    # Made from the statuses, so that under shard_map the loop's state varies as they do.
+    zeros = 0 * outcomes.status
+    unclaimed = lambda carry: jnp.any(solved & (carry[0] < 0))
+    return lax.while_loop(unclaimed, claim, (zeros - 1, zeros, zeros[0]))
+
+
+def _unfound(found: Array, successes: Array) -> Array:
+    """Boender and Rinnooy Kan's posterior mean of the number of minima, less those found."""
+    spare = successes - found - 2
+    return jnp.where(spare > 0, found * (found + 1) / jnp.maximum(spare, 1), jnp.inf)
+
+
+def _read_starts(starts: Any, x0: Any) -> tuple[Any, Any]:
+    """The starts as arrays, and one point of their shape and dtype."""
+    check_real("starts", starts)
+    if not any(map(np.size, jax.tree.leaves(starts))):
+        raise ValueError("starts is empty. Give at least one start.")
+    starts = read_start(starts)[0]
+    leading_size(named_leaves("starts", starts))
+    one = jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:], leaf.dtype), starts)
+    if x0 is not None and read_start(x0)[1] != Layout.of(one):
+        raise ValueError("starts must be shaped like x0, with a leading axis on each array.")
+    return starts, one
+
+
+def _read_count(count: Any) -> int:
+    if count is None:
+        return COUNT
+    if not isinstance(count, numbers.Integral) or int(count) < 1:
+        raise ValueError(f"count must be a positive Python int, not {count!r}.")
+    return int(count)
+
+
+def _read_key(key: Any) -> Array:
+    dtype = getattr(key, "dtype", np.dtype(object))
+    typed = jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    if not (key.ndim == 0 if typed else dtype == np.uint32 and key.ndim == 1):
+        raise TypeError(f"key must be one PRNG key, such as jax.random.key(0), not {key!r}.")
+    return key
+
+
+def _check_lengths(radius: Any, separation: Any) -> None:
+    for name, value in [("radius", radius), ("separation", separation)]:
+        check_real(name, value)
+        known = [leaf for leaf in jax.tree.leaves(value) if not isinstance(leaf, jax.core.Tracer)]
+        if not all(np.all(np.isfinite(leaf) & (np.asarray(leaf) >= 0)) for leaf in known):
+            raise ValueError(f"{name} must be finite and zero or more, not {value}.")
+    if np.ndim(separation):
+        raise ValueError(f"separation must be one number, not of shape {np.shape(separation)}.")

@@ -2,6 +2,7 @@
 
 from grgjax import directions, searches
 from grgjax._execution.multistart import multistart
+from grgjax._execution.solve_batch import Batched, solve_batch
 from grgjax._execution.tuning import tune_cpu
 from grgjax._form.constraints import Constraint, LinearConstraint, eq, ge, le
 from grgjax._iteration.methods import GRG, ConvexSimplex, Wolfe
@@ -12,6 +13,7 @@ from grgjax._stepping import SolverState, init, step
 
 __all__ = [
     "GRG",
+    "Batched",
     "Constraint",
     "ConvexSimplex",
     "LinearConstraint",
@@ -29,6 +31,7 @@ __all__ = [
     "minimize",
     "multistart",
     "searches",
+    "solve_batch",
     "step",
     "tune_cpu",
 ]

@@ -36,8 +36,11 @@ def sequential(solve: Callable[[Any], Any], batched: Any, data: Any) -> Any:
 
 
 def lockstep(solve: Callable[[Any], Any], batched: Any, data: Any) -> Any:
-    axes = jax.tree.map(lambda mapped: 0 if mapped else None, batched)
-    return jax.vmap(solve, (axes,))(data)
+    return jax.vmap(solve, (in_axes(batched),))(data)
+
+
+def in_axes(batched: Any) -> Any:
+    return jax.tree.map(lambda mapped: 0 if mapped else None, batched)
 
 
 def named_leaves(name: str, tree: Any) -> list[tuple[str, Any]]:

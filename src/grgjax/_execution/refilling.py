@@ -1,0 +1,66 @@
+"""Lanes in lockstep, each of which takes a waiting instance as soon as its own is done.
+
+Plain lockstep keeps every lane until the slowest has finished, so most steps are thrown away.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from grgjax._execution.batching import in_axes
+from grgjax._form.inputs import Instance, Program
+from grgjax._form.results import Outcome
+from grgjax._iteration.state import State
+from grgjax._iteration.step import step
+from grgjax._kernels import indices, select
+from grgjax._solve import start
+from grgjax._status import RUNNING
+
+
+class Lanes(NamedTuple):
+    states: State
+    tickets: Array  # each lane's place in the queue
+    outcomes: Outcome  # one for each instance
+    useful: Array  # steps that a running instance took
+    passes: Array  # steps that every lane took
+
+
+def refilling(program: Program, count: int, batched: Any, instances: Instance) -> Lanes:
+    """Solve the instances on `count` lanes. Only the leaves that are `batched` have a batch axis."""
+    axes, size = in_axes(batched), len(instances.x0)
+    firsts = jax.vmap(partial(start, program), (axes,))(instances)
+    # An instance that has a status from the start, as padding does, never takes a lane.
+    queue = jnp.flatnonzero(firsts.status == RUNNING, size=size, fill_value=size)
+    holder = lambda tickets: queue.at[tickets].get(mode="fill", fill_value=size)
+    rows = lambda index, leaf: leaf.at[index].get(mode="clip")
+
+    def advance(instance: Instance, first: State, state: State) -> State:
+        state = select(state.status == RUNNING, state, first)
+        return step(instance.problem(program.model), program.method, state)
+
+    def one_pass(lanes: Lanes) -> Lanes:
+        index = holder(lanes.tickets)
+        held = jax.tree.map(lambda b, leaf: rows(index, leaf) if b else leaf, batched, instances)
+        fresh = jax.tree.map(partial(rows, index), firsts)
+        states = jax.vmap(advance, (axes, 0, 0))(held, fresh, lanes.states)
+        busy = index < size
+        done = busy & (states.status != RUNNING)
+        store = lambda stored, new: stored.at[jnp.where(done, index, size)].set(new, mode="drop")
+        return Lanes(
+            states,
+            jnp.where(done, lanes.tickets.max() + jnp.cumsum(done, dtype=np.int32), lanes.tickets),
+            jax.tree.map(store, lanes.outcomes, Outcome.of(states)),
+            lanes.useful + jnp.sum(busy, dtype=np.int32),
+            lanes.passes + 1,
+        )
+
+    tickets, zero = indices(min(count, size)), jnp.zeros((), np.int32)
+    states = jax.tree.map(partial(rows, holder(tickets)), firsts)
+    any_busy = lambda lanes: jnp.any(holder(lanes.tickets) < size)
+    return lax.while_loop(
+        any_busy, one_pass, Lanes(states, tickets, Outcome.of(firsts), zero, zero)
+    )

@@ -205,8 +205,7 @@ def _group(
         joins = (waiting & near).at[leader].set(True)
         return jnp.where(joins, found, reached), leaders.at[found].set(leader), found + 1
 
-    # Made from the statuses, so that under shard_map the loop's state varies as they do.
-    zeros = 0 * outcomes.status
+    zeros = jnp.zeros(len(x), np.int32)
     unclaimed = lambda carry: jnp.any(solved & (carry[0] < 0))
     return lax.while_loop(unclaimed, claim, (zeros - 1, zeros, zeros[0]))
 

@@ -30,7 +30,7 @@ class Lanes(NamedTuple):
 
 
 def refilling(program: Program, count: int, batched: Any, instances: Instance) -> Lanes:
-    """Solve the instances on `count` lanes. Only the leaves that are `batched` have a batch axis."""
+    """Solve the instances on `count` lanes. Only `batched` leaves have a batch axis."""
     axes, size = in_axes(batched), len(instances.x0)
     firsts = jax.vmap(partial(start, program), (axes,))(instances)
     # An instance that has a status from the start, as padding does, never takes a lane.

@@ -1,0 +1,89 @@
+"""Each test needs a process in which JAX has not started."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+import grgjax as grg
+
+THRESHOLD = "xla_cpu_small_while_loop_byte_threshold"
+
+
+def run(code, **variables):
+    clean = {k: v for k, v in os.environ.items() if k not in ("XLA_FLAGS", "JAX_NUM_CPU_DEVICES")}
+    done = subprocess.run(
+        [sys.executable, "-c", f"import os, jax\n{code}"],
+        env=clean | {"JAX_PLATFORMS": "cpu"} | variables,
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.splitlines()
+
+
+TUNE = """
+import grgjax as grg
+grg.tune_cpu()
+print(jax.device_count(), jax.jit(lambda x: x + 1)(1))
+grg.tune_cpu()
+print(os.environ["XLA_FLAGS"])
+"""
+
+
+def test_import_changes_nothing_and_starts_no_backend():
+    code = """
+before = dict(os.environ), dict(jax.config.values)
+import grgjax
+print(before == (dict(os.environ), {name: jax.config.values[name] for name in before[1]}))
+jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has started
+print(jax.device_count())
+"""
+    assert run(code) == ["True", "3"]
+
+
+def test_one_device_for_each_core_and_a_second_call_does_nothing():
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    assert run(TUNE) == [f"{cores} 2", f"--xla_backend_extra_options={THRESHOLD}=1000000000"]
+
+
+@pytest.mark.parametrize(
+    ("given", "kept"),
+    [
+        (
+            "xla_cpu_disable_slp_vectorizer=",
+            f"{THRESHOLD}=1000000000,xla_cpu_disable_slp_vectorizer=",
+        ),
+        (f"{THRESHOLD}=5", f"{THRESHOLD}=5"),
+    ],
+)
+def test_keeps_the_flags_of_the_user(given, kept):
+    flags = "--xla_force_host_platform_device_count=3 --xla_backend_extra_options="
+    assert run(TUNE, XLA_FLAGS=flags + given) == ["3 2", flags + kept]
+
+
+def test_keeps_the_device_count_of_the_user():
+    assert run(TUNE, JAX_NUM_CPU_DEVICES="5")[0] == "5 2"
+
+
+def test_too_late_is_an_error_that_changes_nothing():
+    code = """
+import grgjax as grg
+jax.devices()
+try:
+    grg.tune_cpu(devices=2)
+except RuntimeError as error:
+    print(error)
+print("XLA_FLAGS" in os.environ, jax.device_count())
+"""
+    message, after = run(code)
+    assert "too late" in message and "straight after the imports" in message
+    assert after == "False 1"
+
+
+@pytest.mark.parametrize("devices", [0, -1, 1.5, "2"])
+def test_a_bad_device_count_is_named(devices):
+    with pytest.raises(ValueError, match="devices must be"):
+        grg.tune_cpu(devices)

@@ -2,7 +2,8 @@
 
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from grgjax._form.black_box import Setting, stand_in
 from grgjax._form.constraints import flatten_constraints
 from grgjax._form.linearity import is_affine
 from grgjax._form.model import Model, get_model
@@ -17,6 +19,7 @@ from grgjax._form.trees import ARRAY, NUMBER, Layout, check_real, ravel
 from grgjax._iteration.methods import GRG
 from grgjax._iteration.problem import Box, Problem, Tolerances
 from grgjax._solution import Solution
+from grgjax.directions import BFGS, Newton
 
 # The default (tol, feasibility_tol), by the size of a float in bytes.
 TOLERANCES = {8: (1e-6, 1e-8), 4: (1e-3, 1e-5)}
@@ -55,9 +58,10 @@ class Instance(NamedTuple):
     tolerances: Tolerances
     x0: Array
     basic: Array | None
+    setting: Setting | None = None  # for black boxes
 
     def problem(self, model: Model) -> Problem:
-        return Problem(model.functions(self.parameters), self.box, self.tolerances)
+        return Problem(model.functions(self.parameters, self.setting), self.box, self.tolerances)
 
 
 def prepare(
@@ -86,7 +90,10 @@ def prepare(
     x0, variables, dtype = read_start(x0)
     names, flat, structure = flatten_constraints(() if constraints is None else constraints)
     args = args if type(args) is tuple else (args,)
-    model, parameters = get_model(fun, sign, variables, dtype, args, names, flat)
+    start = partial(_known_start, x0, lower, upper, variables, dtype)
+    model, parameters = get_model(fun, sign, variables, dtype, args, names, flat, start)
+    if model.opaque and method.direction == Newton():
+        method = replace(method, direction=BFGS())
 
     limits = [(c.lower, c.upper) for c in flat]
     for name, (low, high) in zip(
@@ -125,7 +132,8 @@ def standardise(program: Program, inputs: Inputs) -> Instance:
         earlier, basic = ravel(inputs.warm[0], dtype), inputs.warm[1]
         x0 = jnp.where(jnp.all(jnp.isfinite(earlier)), earlier, x0)
     box = Box(side(0, "lower", -np.inf), side(1, "upper", np.inf))
-    return Instance(inputs.parameters, box, _tolerances(inputs, dtype), x0, basic)
+    setting = Setting.fresh(*box.split(x0.size)[0], x0) if model.opaque else None
+    return Instance(inputs.parameters, box, _tolerances(inputs, dtype), x0, basic, setting)
 
 
 def read_start(x0: Any) -> tuple[Any, Layout, Any]:
@@ -143,6 +151,17 @@ def read_start(x0: Any) -> tuple[Any, Layout, Any]:
     ]
     single = floats and max(floats) <= 4
     return x0, variables, jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64)
+
+
+def _known_start(x0: Any, lower: Any, upper: Any, variables: Layout, dtype: Any) -> Any:
+    """A NumPy point within the bounds, which is the start unless that is traced."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((lower, upper))):
+        return None
+    with jax.ensure_compile_time_eval():
+        low = variables.spread("lower", lower, -np.inf, dtype)
+        high = variables.spread("upper", upper, np.inf, dtype)
+        x = ravel(jax.tree.map(stand_in, x0), dtype)
+    return jax.tree.map(lambda leaf: leaf[()], variables.unravel(np.clip(np.array(x), low, high)))
 
 
 def _is_listing(node: Any) -> bool:
@@ -216,7 +235,8 @@ def _tolerances(inputs: Inputs, dtype: Any) -> Tolerances:
 def _require_linear(program: Program, inputs: Inputs) -> None:
     model = program.model
     x = jax.ShapeDtypeStruct((model.variables.size,), model.dtype)
-    if not is_affine(lambda x, p: model.rows.value_and_jacobian(x, p)[1], x, inputs.parameters):
+    parameters = [*inputs.parameters, *(Setting.abstract(x) if model.opaque else ())]
+    if not is_affine(lambda x, p: model.rows.value_and_jacobian(x, p)[1], x, parameters):
         raise ValueError(
             f"method={type(program.method).__name__}() is for linear constraints, but the Jacobian "
             "of constraints depends on x. Use grg.GRG(), or state them as grg.LinearConstraint."

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from grgjax._form import black_box
+from grgjax._form.black_box import BlackBox, Setting
 from grgjax._form.constraints import AnyConstraint, Equality, LinearConstraint
 from grgjax._form.derivatives import Differentiable
 from grgjax._form.trees import ARRAY, Layout, check_real, ravel
@@ -34,10 +36,16 @@ class Model:
     names: list[str]  # of the constraints
     outputs: list[Layout]  # of each constraint
     equalities: int
+    opaque: bool  # whether any function is a black box
     compiled: dict[Any, Callable[..., Any]]  # solvers for this model, which go when it goes
 
-    def functions(self, parameters: list[Array]) -> Functions:
-        parts = self.objective, self.rows
+    def functions(self, parameters: list[Array], setting: Setting | None = None) -> Functions:
+        if self.opaque and setting is None:  # as in the rule for the derivative of a solve
+            raise TypeError(
+                "A solve with a grg.BlackBox cannot be differentiated. Its multipliers are the "
+                "derivatives of fun in the bounds and limits."
+            )
+        parts, parameters = (self.objective, self.rows), [*parameters, *(setting or ())]
 
         def linearise(x: Array) -> Linearisation:
             (f, gradient), (c, jacobian) = (p.value_and_jacobian(x, parameters) for p in parts)
@@ -86,9 +94,14 @@ def get_model(
     args: tuple,
     names: list[str],
     constraints: list[AnyConstraint],
+    start: Callable[[], Any] = lambda: None,
 ) -> tuple[Model, list[Any]]:
-    """The model and its parameters. The same functions and shapes give the same model."""
+    """The model and its parameters. The same functions and shapes give the same model.
+
+    `start` gives a point at which a black box may be called, or None if none is known.
+    """
     matrices = [c.A if isinstance(c, LinearConstraint) else None for c in constraints]
+    structure: Any
     leaves, structure = jax.tree.flatten((args, matrices))
     arrays = [leaf for leaf in leaves if isinstance(leaf, ARRAY)]
     key = (
@@ -104,7 +117,11 @@ def get_model(
             supply = iter(arrays)
             return structure.unflatten([next(supply) if leaf is None else leaf for leaf in static])
 
-        entry = _trace(fun, sign, variables, dtype, rebuild, arrays, names, constraints)
+        boxes = {"fun": Layout.of(0.0)} if isinstance(fun, BlackBox) else {}
+        for name, constraint in zip(names, constraints, strict=True):
+            if isinstance(box := getattr(constraint, "fn", None), BlackBox):
+                boxes[name] = black_box.find_output(name, box, args, start)
+        entry = _trace(fun, sign, variables, dtype, rebuild, arrays, names, constraints, boxes)
     model, constants = entry
     if not any(isinstance(constant, jax.core.Tracer) for constant in constants):
         _cache[key] = entry
@@ -122,11 +139,18 @@ def _trace(
     arrays: list[Any],
     names: list[str],
     constraints: list[AnyConstraint],
+    boxes: dict[str, Layout],  # the output of each black box
 ) -> tuple[Model, list[Any]]:
     outputs: list[Layout] = []
 
+    def evaluate(name: str, fn: Any, x: Array, arrays: list[Array]) -> Any:
+        args = rebuild(arrays)[0]
+        if name in boxes:
+            return black_box.call(name, fn, variables, boxes[name], x, args, Setting(*arrays[-2:]))
+        return _call(name, fn, variables.unravel(x), args)
+
     def objective(x: Array, arrays: list[Array]) -> Array:
-        value = _call("fun", fun, variables.unravel(x), rebuild(arrays)[0])
+        value = evaluate("fun", fun, x, arrays)
         if not isinstance(value, ARRAY) or np.size(value) != 1:
             found = f"shape {np.shape(value)}" if isinstance(value, ARRAY) else repr(type(value))
             raise ValueError(
@@ -136,11 +160,11 @@ def _trace(
         return sign * jnp.asarray(value, dtype).reshape(())
 
     def rows(x: Array, arrays: list[Array]) -> Array:
-        args, matrices = rebuild(arrays)
+        matrices = rebuild(arrays)[1]
         values = [
             _product(name, matrix, x)
             if isinstance(constraint, LinearConstraint)
-            else _listed(_call(name, constraint.fn, variables.unravel(x), args))
+            else _listed(evaluate(name, constraint.fn, x, arrays))
             for name, constraint, matrix in zip(names, constraints, matrices, strict=True)
         ]
         outputs.extend(map(Layout.of, values))
@@ -149,6 +173,7 @@ def _trace(
 
     _check_size(variables.size, 0, dtype)
     x = jax.ShapeDtypeStruct((variables.size,), dtype)
+    arrays = [*arrays, *Setting.abstract(x)] if boxes else arrays
     traced_f, traced_c = (jax.make_jaxpr(fn)(x, arrays) for fn in (objective, rows))
     _check_size(variables.size, sum(output.size for output in outputs), dtype)
 
@@ -165,7 +190,8 @@ def _trace(
     equalities = sum(
         o.size for o, k in zip(outputs, constraints, strict=True) if isinstance(k, Equality)
     )
-    return Model(variables, dtype, sign, f, c, names, outputs, equalities, {}), constants
+    model = Model(variables, dtype, sign, f, c, names, outputs, equalities, bool(boxes), {})
+    return model, constants
 
 
 def _abstract(value: Any) -> jax.ShapeDtypeStruct:
@@ -184,7 +210,7 @@ def _call(name: str, fn: Callable[..., Any], x: Any, args: tuple) -> Any:
     if value is None:
         raise TypeError(f"{name} returned None. Is a return statement missing?")
     check_real(f"The value of {name}", value)
-    if any(jnp.result_type(leaf) == bool for leaf in jax.tree.leaves(value)):
+    if any(jnp.result_type(leaf) == jnp.bool_ for leaf in jax.tree.leaves(value)):
         raise TypeError(f"{name} returned a comparison. For a <= b, write grg.le of a - b.")
     return value
 

@@ -4,8 +4,10 @@ from grgjax import directions, searches
 from grgjax._execution.multistart import multistart
 from grgjax._execution.solve_batch import Batched, solve_batch
 from grgjax._execution.tuning import tune_cpu
+from grgjax._form.black_box import BlackBox
 from grgjax._form.constraints import Constraint, LinearConstraint, eq, ge, le
 from grgjax._iteration.methods import GRG, ConvexSimplex, Wolfe
+from grgjax._scipy.method import scipy_method
 from grgjax._solution import Solution, Trace
 from grgjax._solve import maximize, minimize
 from grgjax._status import Status
@@ -14,6 +16,7 @@ from grgjax._stepping import SolverState, init, step
 __all__ = [
     "GRG",
     "Batched",
+    "BlackBox",
     "Constraint",
     "ConvexSimplex",
     "LinearConstraint",
@@ -30,6 +33,7 @@ __all__ = [
     "maximize",
     "minimize",
     "multistart",
+    "scipy_method",
     "searches",
     "solve_batch",
     "step",

@@ -1,0 +1,144 @@
+"""`scipy_method`: the options, the loop and the callback."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from grgjax._form.trees import Layout
+from grgjax._scipy.forms import Reader, read_frame, read_step
+from grgjax._scipy.relay import Call, started
+from grgjax._scipy.results import summary, to_result
+from grgjax._stepping import SolverState
+
+DEFAULT_TOL = 1e-6
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    tol: float | None = None,
+    ftol: float | None = None,
+    maxiter: int | None = None,
+    disp: bool = False,
+    iprint: int = 1,
+    eps: Any = None,
+    finite_diff_rel_step: Any = None,
+    workers: Any = None,
+    feasibility_tol: float | None = None,
+    **unknown: Any,
+) -> Any:
+    """A method for `scipy.optimize.minimize`, in place of "SLSQP".
+
+        >>> optimize.minimize(optimize.rosen, [0, 0], method=grg.scipy_method).x.round(4)
+        array([1., 1.])
+
+    The functions are called with NumPy arrays and never traced. The solve is in float64.
+
+    Args:
+        fun, x0, args, jac, bounds, constraints, callback: As SciPy documents them.
+        hess, hessp, workers: Not used.
+        ftol, tol: The accuracy wanted. `ftol` has precedence.
+        maxiter: The most steps. The default is that of `grg.minimize`.
+        disp, iprint: Print a summary; with `iprint=2`, also a line for each step.
+        eps, finite_diff_rel_step: The least step of a finite difference, absolute and relative.
+        feasibility_tol: As for `grg.minimize`.
+
+    Returns:
+        An `OptimizeResult` with SLSQP's fields, and `maxcv` for the largest violation.
+    """
+    _warn_of_unused(unknown, hess=hess, hessp=hessp)
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"callback must be a function, not {type(callback).__name__}.")
+    if jac is True:
+        raise TypeError("jac=True needs scipy.optimize.minimize(..., method=grg.scipy_method).")
+    frame, verbosity = read_frame(x0, bounds), iprint if disp else 0
+    steps = {"eps": eps, "finite_diff_rel_step": finite_diff_rel_step}
+    reader = Reader(frame, *(read_step(k, step, frame.start.size) for k, step in steps.items()))
+    args = args if isinstance(args, tuple) else (args,)
+    with jax.enable_x64(True):
+        objective = reader.function("fun", fun, jac, args, Layout.of(0.0))
+        call = Call(frame, objective, reader.constraints(constraints))
+        with started(
+            call,
+            tol=_tolerance(call, tol if ftol is None else ftol),
+            feasibility_tol=None if feasibility_tol is None else float(feasibility_tol),
+            max_iter=None if maxiter is None else int(_at_least_zero("maxiter", maxiter)),
+        ) as state:
+            result = to_result(call, *_run(call, state, callback, verbosity))
+    if verbosity >= 1:
+        print(summary(result))
+    return result
+
+
+def _run(call: Call, state: SolverState, callback: Any, verbosity: int) -> tuple[SolverState, bool]:
+    """The last state, and whether the callback halted the solve."""
+    notify = None if callback is None else _notifier(callback)
+    if verbosity >= 2:
+        print(f"{'NIT':>5} {'FC':>5} {'OBJFUN':>16}")
+    while not state.done:
+        before, state = int(state.iterations), call.step(state)
+        if int(state.iterations) == before or not (notify or verbosity >= 2):
+            continue
+        x = np.array(state.x)
+        value = call.objective.value(x)[0]
+        if verbosity >= 2:
+            print(f"{before + 1:5d} {call.objective.calls:5d} {value:16.6E}")
+        try:
+            if notify:
+                notify(x, value)
+        except StopIteration:
+            return state, True
+    return state, False
+
+
+def _notifier(callback: Callable[..., Any]) -> Callable[[np.ndarray, float], Any]:
+    """SciPy tells its two kinds of callback apart by the name of the parameter."""
+    from scipy.optimize import OptimizeResult
+
+    try:
+        names = set(inspect.signature(callback).parameters)
+    except ValueError:  # some built-in functions have no signature
+        names = set()
+    if names == {"intermediate_result"}:
+        return lambda x, fun: callback(intermediate_result=OptimizeResult(x=x, fun=fun))
+    return lambda x, fun: callback(x)
+
+
+def _tolerance(call: Call, ftol: float | None) -> float:
+    """The tolerance on the gradient. The error in f is its square, so a tiny `ftol` needs less."""
+    if ftol is None:
+        return DEFAULT_TOL
+    functions = [call.objective, *(rows.function for rows in call.rows)]
+    attainable = 1e-8 if all(f.jac is not None for f in functions) else DEFAULT_TOL
+    ftol = _at_least_zero("ftol or tol", ftol)
+    return max(ftol, min(ftol**0.5, DEFAULT_TOL), attainable)
+
+
+def _at_least_zero(name: str, value: Any) -> float:
+    if not isinstance(value, int | float | np.number) or not value >= 0:
+        raise ValueError(f"{name} must be a number that is zero or more, not {value!r}.")
+    return min(float(value), 2.0**31 - 1)
+
+
+def _warn_of_unused(unknown: dict[str, Any], **second_order: Any) -> None:
+    from scipy.optimize import OptimizeWarning
+
+    # The fourth frame is the caller of scipy.optimize.minimize.
+    if unknown:
+        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 4)
+    for name, given in second_order.items():
+        if given is not None:
+            message = f"grg.scipy_method does not use Hessian information ({name})."
+            warnings.warn(message, RuntimeWarning, 4)

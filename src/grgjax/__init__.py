@@ -1,12 +1,15 @@
 """Constrained nonlinear optimisation in JAX by the reduced-gradient family of methods."""
 
-from grgjax import directions, searches
+from grgjax import directions, plot, searches
+from grgjax._checks.curvature import Curvature, curvature
+from grgjax._checks.optimality import Verdict, check
 from grgjax._execution.multistart import multistart
 from grgjax._execution.solve_batch import Batched, solve_batch
 from grgjax._execution.tuning import tune_cpu
 from grgjax._form.black_box import BlackBox
 from grgjax._form.constraints import Constraint, LinearConstraint, eq, ge, le
 from grgjax._iteration.methods import GRG, ConvexSimplex, Wolfe
+from grgjax._reports.report import report
 from grgjax._scipy.method import scipy_method
 from grgjax._solution import Solution, Trace
 from grgjax._solve import maximize, minimize
@@ -19,12 +22,16 @@ __all__ = [
     "BlackBox",
     "Constraint",
     "ConvexSimplex",
+    "Curvature",
     "LinearConstraint",
     "Solution",
     "SolverState",
     "Status",
     "Trace",
+    "Verdict",
     "Wolfe",
+    "check",
+    "curvature",
     "directions",
     "eq",
     "ge",
@@ -33,6 +40,8 @@ __all__ = [
     "maximize",
     "minimize",
     "multistart",
+    "plot",
+    "report",
     "scipy_method",
     "searches",
     "solve_batch",

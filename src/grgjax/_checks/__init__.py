@@ -1,0 +1,1 @@
+"""Optimality conditions and curvature at any point, whichever solver found it."""

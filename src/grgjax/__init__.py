@@ -9,6 +9,9 @@ from grgjax._execution.tuning import tune_cpu
 from grgjax._form.black_box import BlackBox
 from grgjax._form.constraints import Constraint, LinearConstraint, eq, ge, le
 from grgjax._iteration.methods import GRG, ConvexSimplex, Wolfe
+from grgjax._linear.linfrac import linfrac
+from grgjax._linear.linprog import linprog
+from grgjax._linear.separable import separable
 from grgjax._reports.report import report
 from grgjax._scipy.method import scipy_method
 from grgjax._solution import Solution, Trace
@@ -37,6 +40,8 @@ __all__ = [
     "ge",
     "init",
     "le",
+    "linfrac",
+    "linprog",
     "maximize",
     "minimize",
     "multistart",
@@ -44,6 +49,7 @@ __all__ = [
     "report",
     "scipy_method",
     "searches",
+    "separable",
     "solve_batch",
     "step",
     "tune_cpu",

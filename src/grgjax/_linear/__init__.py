@@ -1,0 +1,1 @@
+"""Linear, linear fractional and separable programming, on one simplex loop."""

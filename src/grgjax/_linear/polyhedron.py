@@ -1,0 +1,71 @@
+"""The feasible set A x - s = 0, lower <= z = (x, s) <= upper, and its scaling."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from grgjax._iteration.problem import Box
+from grgjax._kernels import epsilon
+
+SCALING_PASSES = 6
+
+
+class Polyhedron(NamedTuple):
+    matrix: Array
+    box: Box
+
+    @property
+    def is_valid(self) -> Array:
+        lower, upper = self.box
+        ordered = (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
+        return jnp.all(ordered) & jnp.all(jnp.isfinite(self.matrix))
+
+    def corner(self) -> Array:
+        """Each variable at its bound nearer 0, unless that is so far that it stands for none."""
+        lower, upper = self.box
+        nearer = jnp.where(jnp.abs(lower) <= jnp.abs(upper), lower, upper)
+        return self.box.clip(jnp.where(jnp.abs(nearer) < epsilon(lower) ** -0.5, nearer, 0.0))
+
+    def in_units(self, unit: Array) -> "Polyhedron":
+        """The same set, over z / unit."""
+        n = self.matrix.shape[1]
+        matrix = self.matrix * unit[None, :n] * (1 / unit[n:, None])
+        return Polyhedron(matrix, Box(self.box.lower / unit, self.box.upper / unit))
+
+
+def equilibrate(matrix: Array) -> Array:
+    """Units for z that bring the entries near 1. They are powers of 2, so scaling is exact.
+
+    Geometric means (Curtis and Reid) undo the user's choice of units. The largest entry of each
+    row and column then goes to about 1, which gives a small pivot its meaning.
+    """
+    present = jnp.isfinite(matrix) & (matrix != 0)
+    size = jnp.where(present, jnp.abs(matrix), 0.0)
+    logs = jnp.log2(jnp.where(present, size, 1.0))
+    # An entry that is mere rounding in both its row and its column would distort the means.
+    peers = jnp.minimum(jnp.max(size, 1, keepdims=True), jnp.max(size, 0, keepdims=True))
+    counts = (size > 4 * epsilon(size) * peers).astype(size.dtype)
+
+    def mean(values: Array, axis: int) -> Array:
+        return jnp.sum(counts * values, axis) / jnp.maximum(jnp.sum(counts, axis), 1.0)
+
+    def top(values: Array, axis: int) -> Array:
+        largest = jnp.max(jnp.where(present, values, -jnp.inf), axis)
+        return jnp.where(largest > -jnp.inf, jnp.round(largest), 0.0)
+
+    def balance(_: int, columns: Array) -> Array:
+        return mean(logs - mean(logs - columns[None, :], 1)[:, None], 0)
+
+    columns = lax.fori_loop(0, SCALING_PASSES, balance, jnp.zeros_like(logs[0]))
+    rows = top(logs - jnp.round(columns)[None, :], 1)
+    return power_of_two(jnp.concatenate([-top(logs - rows[:, None], 0), rows]))
+
+
+def power_of_two(exponent: Array) -> Array:
+    """Built from its bits, because `exp2` is not exact. Its square is always finite."""
+    info, integer = np.finfo(exponent.dtype), np.dtype(f"int{8 * exponent.dtype.itemsize}")
+    reach = info.maxexp // 2 - 1
+    biased = jnp.clip(exponent, -reach, reach).astype(integer) + (info.maxexp - 1)
+    return lax.bitcast_convert_type(biased << info.nmant, exponent.dtype)

@@ -1,0 +1,158 @@
+"""The two-phase bounded-variable simplex method.
+
+Only the nonbasic values are state: the basic ones follow from the tableau, so they cannot drift.
+The tableau is rebuilt from the data now and then, and only a rebuilt one may end the solve.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from grgjax._iteration.basis import Basis
+from grgjax._kernels import argmax, count, indices, put, take
+from grgjax._linear.pivoting import Objective, choose_entering, price, ratio_test, rounding
+from grgjax._linear.polyhedron import Polyhedron
+from grgjax._status import RUNNING, Status
+
+REBUILD_AFTER = 30  # pivots, plus one for each row
+PATIENCE = 1  # degenerate pivots in a row, for each variable, before Bland's rule takes over
+MAX_LOOSENING = 8
+
+
+class Limits(NamedTuple):
+    tol: Array
+    max_iter: Array
+
+
+class Start(NamedTuple):
+    """The variables that should be basic, and values for the others."""
+
+    z: Array
+    basic: Array
+    valid: Array
+    iterations: Array  # already spent
+
+    @classmethod
+    def of_slacks(cls, z: Array, n: int, valid: Array) -> "Start":
+        return cls(z, indices(z.size) >= n, valid, jnp.zeros((), np.int32))
+
+
+class Path(NamedTuple):
+    """One row for each vertex, and NaN below the last."""
+
+    z: Array
+    basic: Array
+    reduced: Array
+
+    @classmethod
+    def empty(cls, rows: int, z: Array) -> "Path":
+        unknown = jnp.full((rows, z.size), jnp.nan, z.dtype)
+        return cls(unknown, jnp.zeros(unknown.shape, bool), unknown)
+
+
+class Vertex(NamedTuple):
+    basis: Basis
+    z: Array
+    status: Array
+    iterations: Array
+    stalls: Array  # degenerate pivots in a row
+    tol: Array
+    path: Path | None
+
+    @property
+    def uses_bland(self) -> Array:
+        return self.stalls >= PATIENCE * self.z.size
+
+
+def simplex(
+    polyhedron: Polyhedron, objective: Objective, start: Start, limits: Limits, path_rows: int = 0
+) -> Vertex:
+    """Walk from `start` to an optimal vertex, or to one that shows why there is none."""
+    matrix, box = polyhedron
+
+    def cycle(carry: tuple[Vertex, Array]) -> tuple[Vertex, Array]:
+        old, _ = carry
+        basis = factorise(matrix, old.basis.is_basic)
+        fresh = old._replace(basis=basis, z=box.clip(old.z), status=np.int32(RUNNING))
+        due = old.iterations + REBUILD_AFTER + matrix.shape[0]
+        new = lax.while_loop(
+            lambda vertex: (vertex.status == RUNNING) & (vertex.iterations < due),
+            lambda vertex: _iterate(polyhedron, objective, vertex, limits.max_iter),
+            fresh,
+        )
+        moved = new.iterations > old.iterations
+        # A verdict that rebuilding overturns hung on rounding, and may do so again.
+        looser = jnp.minimum(2 * new.tol, MAX_LOOSENING * limits.tol)
+        return new._replace(tol=jnp.where(moved & (old.status != RUNNING), looser, new.tol)), moved
+
+    # Until the first cycle, only `is_basic` of this basis is read.
+    place = jnp.where(start.basic, np.int32(matrix.shape[1]), np.int32(0))
+    vertex = Vertex(
+        basis=Basis.of_slacks(matrix)._replace(place=place),
+        z=start.z,
+        status=jnp.where(start.valid, np.int32(RUNNING), np.int32(Status.INVALID_INPUT)),
+        iterations=start.iterations,
+        stalls=jnp.zeros((), np.int32),
+        tol=limits.tol,
+        path=Path.empty(path_rows, start.z) if path_rows else None,
+    )
+    return lax.while_loop(lambda carry: carry[1], cycle, (vertex, start.valid))[0]
+
+
+def factorise(matrix: Array, wanted: Array) -> Basis:
+    """Make `wanted` basic by complete pivoting. Slacks stand in for dependent columns."""
+
+    def exchange(carry: tuple[Basis, Array]) -> tuple[Basis, Array]:
+        basis, _ = carry
+        allowed = ~basis.rows(wanted)[:, None] & basis.columns(wanted)[None, :]
+        sizes = jnp.where(allowed, jnp.abs(basis.tableau), 0.0)
+        column, size = argmax(jnp.max(sizes, 0))
+        row, _ = argmax(jnp.where(basis.rows(wanted), 0.0, jnp.abs(take(basis.tableau, column, 1))))
+        regular = size > 0.01 * rounding(matrix)
+        return basis.pivot(row, column, regular), regular
+
+    start = Basis.of_slacks(matrix), jnp.any(wanted[: matrix.shape[1]])
+    return lax.while_loop(lambda carry: carry[1], exchange, start)[0]
+
+
+def _iterate(polyhedron: Polyhedron, objective: Objective, old: Vertex, max_iter: Array) -> Vertex:
+    basis, box, tol = old.basis, polyhedron.box, old.tol
+    bland = old.uses_bland
+    prices = price(basis, old.z, box, objective, tol)
+    entering = choose_entering(basis, prices, box, tol, bland)
+    leaving = ratio_test(basis, prices, box, entering, tol, bland)
+
+    status = first_status(
+        (~entering.found & prices.feasible, Status.OPTIMAL),
+        (~entering.found, Status.INFEASIBLE),
+        (jnp.isinf(leaving.step) & prices.feasible, Status.UNBOUNDED),
+        (~jnp.isfinite(leaving.step), Status.STALLED),
+        (old.iterations >= max_iter, Status.ITERATION_LIMIT),
+        otherwise=RUNNING,
+    )
+    moves = status == RUNNING
+    exchanges = moves & (leaving.variable != take(basis.nonbasic, entering.column))
+    path = old.path
+    if path is not None:
+        row = Path(prices.z, basis.is_basic, prices.reduced)
+        path = jax.tree.map(lambda rows, row: put(rows, old.iterations, row), path, row)
+    return Vertex(
+        basis=basis.pivot(leaving.row, entering.column, exchanges),
+        z=jnp.where(moves & (indices(old.z.size) == leaving.variable), leaving.bound, prices.z),
+        status=status,
+        iterations=old.iterations + count(moves),
+        stalls=jnp.where(moves, (old.stalls + 1) * count(leaving.degenerate), old.stalls),
+        tol=tol,
+        path=path,
+    )
+
+
+def first_status(*cases: tuple[Array, Status | Array], otherwise: int | Array) -> Array:
+    """The status of the first case that holds."""
+    status = jnp.asarray(otherwise, np.int32)
+    for holds, value in reversed(cases):
+        status = jnp.where(holds, jnp.asarray(value, np.int32), status)
+    return status

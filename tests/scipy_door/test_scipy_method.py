@@ -207,6 +207,12 @@ def test_eps_steps_over_noise():
     np.testing.assert_allclose(solve(coarse, options={"eps": 0.1}).x, [1, 2.5], atol=1e-2)
 
 
+def test_rounding_in_a_large_objective_does_not_spoil_success():
+    result = solve(lambda x: rosen(x) + 1e4, [0.3, 0.3], options={"ftol": 1e-9})
+    assert result.success
+    np.testing.assert_allclose(result.x, 1, atol=1e-4)
+
+
 def test_disp(capsys):
     solve(options={"iprint": 2, "workers": map, "finite_diff_rel_step": None})
     assert capsys.readouterr().out == ""

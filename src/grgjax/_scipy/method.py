@@ -14,7 +14,8 @@ from grgjax._scipy.relay import Call, started
 from grgjax._scipy.results import summary, to_result
 from grgjax._stepping import SolverState
 
-DEFAULT_TOL = 1e-6
+# The tightest and the default tolerance on the gradient. The solver aims two digits beyond it.
+WITH_DERIVATIVES, WITH_DIFFERENCES = (1e-8, 1e-6), (1e-5, 1e-4)
 
 
 def scipy_method(
@@ -49,7 +50,7 @@ def scipy_method(
     Args:
         fun, x0, args, jac, bounds, constraints, callback: As SciPy documents them.
         hess, hessp, workers: Not used.
-        ftol, tol: The accuracy wanted. `ftol` has precedence.
+        ftol, tol: The accuracy wanted in `fun`. `ftol` has precedence.
         maxiter: The most steps. The default is that of `grg.minimize`.
         disp, iprint: Print a summary; with `iprint=2`, also a line for each step.
         eps, finite_diff_rel_step: The least step of a finite difference, absolute and relative.
@@ -118,12 +119,13 @@ def _notifier(callback: Callable[..., Any]) -> Callable[[np.ndarray, float], Any
 
 def _tolerance(call: Call, ftol: float | None) -> float:
     """The tolerance on the gradient. The error in f is its square, so a tiny `ftol` needs less."""
-    if ftol is None:
-        return DEFAULT_TOL
     functions = [call.objective, *(rows.function for rows in call.rows)]
-    attainable = 1e-8 if all(f.jac is not None for f in functions) else DEFAULT_TOL
+    exact = all(function.jac is not None for function in functions)
+    tightest, default = WITH_DERIVATIVES if exact else WITH_DIFFERENCES
+    if ftol is None:
+        return default
     ftol = _at_least_zero("ftol or tol", ftol)
-    return max(ftol, min(ftol**0.5, DEFAULT_TOL), attainable)
+    return max(ftol, min(ftol**0.5, default), tightest)
 
 
 def _at_least_zero(name: str, value: Any) -> float:

@@ -1,0 +1,104 @@
+"""The answer and sensitivity report of one solve."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from grgjax._form.inputs import TOLERANCES
+from grgjax._reports.document import Column, Report, Table, listing, table, text
+from grgjax._reports.entries import flat, names
+from grgjax._solution import Solution
+from grgjax._status import Status
+
+DEGENERATE = (
+    "The solution is degenerate: a limit binds with no price, or depends on others. The prices "
+    "may hold in one direction only."
+)
+
+
+class _Limited(NamedTuple):
+    """Variables or rows, against their limits."""
+
+    value: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    slack: np.ndarray  # to the nearer limit, and negative outside
+    binding: np.ndarray
+    violated: np.ndarray
+
+    @classmethod
+    def of(cls, solution: Solution, value: np.ndarray, first: int) -> "_Limited":
+        standard, own = solution._standard, slice(first, first + value.size)
+        lower, upper, side = (flat(a)[own] for a in (standard.lower, standard.upper, standard.side))
+        with np.errstate(invalid="ignore"):
+            slack = np.fmin(value - lower, upper - value)
+            nearer = np.where(value - lower <= upper - value, lower, upper)
+        tolerance = TOLERANCES[solution.fun.dtype.itemsize][1]
+        violated = (slack < -tolerance) & (not solution.success)
+        if solution.status == Status.INFEASIBLE:  # its own tolerance may have been tighter
+            violated |= (slack < 0) & (slack <= -0.5 * float(solution.violation))
+        binding = ((side != 0) | (slack <= 0)) & ~violated
+        rounded = binding & (np.abs(slack) <= tolerance)
+        value, slack = np.where(rounded, nearer, value), np.where(rounded, 0.0, slack)
+        return cls(value, lower, upper, slack, binding, violated)
+
+    def columns(self) -> list[Column]:
+        return [
+            Column("Value", self.value),
+            Column("Lower", self.lower),
+            Column("Upper", self.upper),
+        ]
+
+
+def answer(solution: Solution, max_rows: int | None) -> Report:
+    x = _Limited.of(solution, flat(solution.x), 0)
+    rows = _Limited.of(solution, flat(solution.constraint_values), x.value.size)
+    row_names = names("constraints", solution.constraint_values)
+    parts: list[str | Table] = [f"{solution.message}\n{_totals(solution)}"]
+    if np.any(rows.violated):
+        worst_first = np.argsort(rows.slack)[: np.count_nonzero(rows.violated)]
+        parts.append(f"Violated: {listing([row_names[i] for i in worst_first], max_rows)}")
+    parts.append(_variables(solution, x, max_rows))
+    if row_names:
+        parts.append(_constraints(solution, rows, row_names, max_rows))
+    if solution.success and solution.degenerate:
+        parts.append(DEGENERATE)
+    return Report(parts)
+
+
+def _totals(solution: Solution) -> str:
+    return (
+        f"Objective {text(float(solution.fun), 10)}, violation {solution.violation:.1e}, "
+        f"stationarity {solution.stationarity:.1e}, iterations {solution.iterations}"
+    )
+
+
+def _variables(solution: Solution, x: _Limited, max_rows: int | None) -> Table:
+    sides = np.where(x.value - x.lower <= x.upper - x.value, "at lower", "at upper")
+    state = np.where(x.lower == x.upper, "fixed", np.where(x.binding, sides, ""))
+    columns = [Column("Variable", names("x", solution.x)), *x.columns(), Column("Status", state)]
+    if solution.success:
+        columns.append(Column("Reduced gradient", flat(solution.bound_multipliers)))
+        columns += _ranges("Cost", getattr(solution, "cost_ranges", None))
+    return table(columns, max_rows)
+
+
+def _constraints(
+    solution: Solution, rows: _Limited, row_names: list, max_rows: int | None
+) -> Table:
+    states = [~np.isfinite(rows.value), rows.violated, rows.binding]
+    state = np.select(states, ["not finite", "VIOLATED", "binding"], "not binding")
+    columns = [Column("Constraint", row_names), *rows.columns()]
+    columns += [Column("Slack", rows.slack), Column("Status", state)]
+    if solution.success:
+        columns.append(Column("Shadow price", flat(solution.multipliers)))
+        columns += _ranges("Limit", getattr(solution, "rhs_ranges", None))
+    return table(columns, max_rows, np.select(states, [3, 2, 1], 0))
+
+
+def _ranges(what: str, ranges: object) -> list[Column]:
+    """A linear program also knows how far its data may move before the basis changes."""
+    if ranges is None:
+        return []
+    low, high = flat(ranges).reshape(-1, 2).T
+    return [Column(f"{what} from", low), Column(f"{what} to", high)]

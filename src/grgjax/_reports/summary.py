@@ -1,0 +1,52 @@
+"""Many solves in a few lines."""
+
+import numpy as np
+
+from grgjax._execution.multistart import MultistartResult
+from grgjax._reports.document import Column, Report, Table, listing, table
+from grgjax._reports.entries import flat, names
+from grgjax._solution import Solution
+from grgjax._status import Status
+
+EXAMPLES = 5
+COORDINATES = 6
+
+
+def batch(solutions: Solution) -> Report:
+    status = np.asarray(solutions.status)
+    totals = f"{status.size:,} solves, {np.count_nonzero(status == Status.OPTIMAL):,} successful."
+    return Report([totals, _by_status(solutions), solutions.message] if status.size else [totals])
+
+
+def minima(result: MultistartResult, max_rows: int | None) -> Report:
+    if np.ndim(result.found):
+        return Report([result.message.splitlines()[0], _by_status(result.solutions)])
+    found, (totals, endings) = int(result.found), result.message.split("\n", 1)
+    variables = listing(names("x", result.best.x), COORDINATES)
+    columns = [
+        Column("Optimum", range(found)),
+        Column("Objective", np.asarray(result.values)[:found]),
+        Column("Starts", np.asarray(result.hits)[:found]),
+        Column(variables, [listing(x, COORDINATES, 6) for x in flat(result.minima, 1)[:found]]),
+    ]
+    optima = [table(columns, max_rows)] if found else []
+    return Report([totals, *optima, _by_status(result.solutions), endings])
+
+
+def _by_status(solutions: Solution) -> Table:
+    status = np.asarray(solutions.status)
+    present = np.unique(status)
+    groups = [status == s for s in present]
+    each = lambda measure, field: [measure(np.asarray(field)[group]) for group in groups]
+    index = lambda i: str(i[0]) if len(i) == 1 else str(tuple(i))
+    first = lambda group: ", ".join(map(index, np.argwhere(group)[:EXAMPLES].tolist()))
+    columns = [
+        Column("Status", [Status(s).name for s in present]),
+        Column("Count", each(len, status)),
+        Column("%", [round(100 * np.mean(group), 2) for group in groups]),
+        Column("Median iterations", each(np.median, solutions.iterations)),
+        Column("Most", each(np.max, solutions.iterations)),
+        Column("Worst violation", each(lambda v: float(f"{np.max(v):.1e}"), solutions.violation)),
+        Column("First indices", list(map(first, groups))),
+    ]
+    return table(columns, None)

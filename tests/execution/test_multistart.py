@@ -68,10 +68,17 @@ def test_estimate_is_the_posterior_mean_less_those_found():
     ],
 )
 def test_starts_fill_every_slice_of_their_range(lower, upper, low, high):
-    starts = points(search(lower=lower, upper=upper).starts)
+    starts = points(search(lower=lower, upper=upper, limit=INF).starts)
     assert_array_equal(starts[0], np.clip(0.5, lower, upper))
     slices = np.floor(32 * (starts[1:] - low) / np.subtract(high, low))
     assert_array_equal(np.sort(slices.T), [np.arange(32)] * 2)
+
+
+def test_every_second_start_moves_to_the_inequalities():
+    drawn, moved = (points(search(limit=limit).starts) for limit in (INF, 1.0))
+    lengths = np.linalg.norm(drawn[1::2], axis=1, keepdims=True)
+    assert_array_equal(moved[::2], drawn[::2])
+    assert_allclose(moved[1::2], drawn[1::2] / np.maximum(lengths, 1), atol=1e-5)
 
 
 def test_the_key_decides_the_result():

@@ -22,6 +22,7 @@ from grgjax._solve import _iterate, compiled, finish
 AXIS = "instances"
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Plan:
     """How chunks are solved. Equal plans share their compiled code."""
@@ -37,7 +38,7 @@ class Plan:
         return self.share * self.mesh.size
 
     def mask(self, inputs: Inputs) -> Any:
-        return jax.tree.structure(inputs).unflatten(self.batched)
+        return jax.tree.unflatten(jax.tree.structure(inputs), self.batched)
 
     def rows(self, size: int) -> np.ndarray:
         """The instance at each place of each chunk. From `size` on, they are padding.
@@ -48,32 +49,34 @@ class Plan:
         dealt = np.arange(chunks * self.chunk_size).reshape(chunks, self.share, self.mesh.size)
         return dealt.swapaxes(1, 2).reshape(chunks, -1)
 
-    def __call__(self, program: Program, inputs: Inputs, real: Array) -> Solution:
-        """Solve one chunk. The devices exchange nothing until they are done."""
-        split, whole = PartitionSpec(AXIS), PartitionSpec()
-        specs = jax.tree.map(lambda mapped: split if mapped else whole, self.mask(inputs))
-        solution = jax.shard_map(
-            partial(self._solve_share, program),
-            mesh=self.mesh,
-            in_specs=(specs, split),
-            out_specs=split,
-            check_vma=False,
-        )(inputs, real)
-        if self.mesh.is_multi_process:
-            return lax.with_sharding_constraint(solution, NamedSharding(self.mesh, whole))
-        return solution
 
-    def _solve_share(self, program: Program, inputs: Inputs, real: Array) -> Solution:
-        batched, instances = standardise_batch(program, self.mask(inputs), inputs, real)
-        route = lambda lanes: partial(_iterate_batch, program, lanes, batched)
-        fixed = lax.stop_gradient(instances)
-        if self.cpu_lanes == self.other_lanes:
-            outcomes = route(self.cpu_lanes)(fixed)
-        else:
-            outcomes = lax.platform_dependent(
-                fixed, cpu=route(self.cpu_lanes), default=route(self.other_lanes)
-            )
-        return jax.vmap(partial(finish, program), (in_axes(batched), 0))(instances, outcomes)
+def _solve_chunk(program: Program, plan: Plan, inputs: Inputs, real: Array) -> Solution:
+    """Solve one chunk. The devices exchange nothing until they are done."""
+    split, whole = PartitionSpec(AXIS), PartitionSpec()
+    specs = jax.tree.map(lambda mapped: split if mapped else whole, plan.mask(inputs))
+    solution = jax.shard_map(
+        partial(_solve_share, program, plan),
+        mesh=plan.mesh,
+        in_specs=(specs, split),
+        out_specs=split,
+        check_vma=False,
+    )(inputs, real)
+    if plan.mesh.is_multi_process:
+        return lax.with_sharding_constraint(solution, NamedSharding(plan.mesh, whole))
+    return solution
+
+
+def _solve_share(program: Program, plan: Plan, inputs: Inputs, real: Array) -> Solution:
+    batched, instances = standardise_batch(program, plan.mask(inputs), inputs, real)
+    route = lambda lanes: partial(_iterate_batch, program, lanes, batched)
+    fixed = lax.stop_gradient(instances)
+    if plan.cpu_lanes == plan.other_lanes:
+        outcomes = route(plan.cpu_lanes)(fixed)
+    else:
+        outcomes = lax.platform_dependent(
+            fixed, cpu=route(plan.cpu_lanes), default=route(plan.other_lanes)
+        )
+    return jax.vmap(partial(finish, program), (in_axes(batched), 0))(instances, outcomes)
 
 
 def standardise_batch(
@@ -100,14 +103,16 @@ def _iterate_batch(program: Program, lanes: int, batched: Any, instances: Instan
     return refilling(program, lanes, batched, instances).outcomes
 
 
-def solve_traced(program: Program, plan: Plan, inputs: Inputs, size: int) -> Solution:
+def solve_traced(program: Program, plan: Plan, inputs: Inputs) -> Solution:
     """All chunks in one compiled loop, for `jit` and `grad`."""
+    size = len(jax.tree.leaves(inputs)[plan.batched.index(True)])
     rows = plan.rows(size)
-    inputs = jax.tree.map(lambda b, a: jnp.asarray(a) if b else a, plan.mask(inputs), inputs)
 
     def solve_chunk(rows: Array) -> Solution:
         take = lambda mapped, leaf: leaf[jnp.minimum(rows, size - 1)] if mapped else leaf
-        return compiled(plan, program)(jax.tree.map(take, plan.mask(inputs), inputs), rows < size)
+        return _solve_chunk(
+            program, plan, jax.tree.map(take, plan.mask(inputs), inputs), rows < size
+        )
 
     def in_order(leaf: Array) -> Array:
         dealt = leaf.reshape(len(rows), plan.mesh.size, plan.share, *leaf.shape[2:])
@@ -120,13 +125,13 @@ def solve_streamed(
     program: Program, plan: Plan, inputs: Inputs, size: int, progress: bool
 ) -> Solution:
     """Chunk after chunk into host memory. The devices hold two chunks at most."""
-    mask, solve, chunks = plan.mask(inputs), compiled(plan, program), plan.rows(size)
+    mask, solve, chunks = plan.mask(inputs), compiled(_solve_chunk, program), plan.rows(size)
     whole, split = (NamedSharding(plan.mesh, PartitionSpec(*axis)) for axis in ([], [AXIS]))
     inputs = jax.tree.map(lambda b, leaf: leaf if b else _place(leaf, whole), mask, inputs)
 
     def launch(rows: np.ndarray) -> Solution:
         take = lambda b, leaf: _place(leaf[np.minimum(rows, size - 1)], split) if b else leaf
-        return solve(jax.tree.map(take, mask, inputs), _place(rows < size, split))
+        return solve(plan, jax.tree.map(take, mask, inputs), _place(rows < size, split))
 
     with _progress_bar(size, progress) as advance:
         running = launch(chunks[0])

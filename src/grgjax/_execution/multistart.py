@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from grgjax._execution.batching import by_platform, leading_size, named_leaves
+from grgjax._execution.starts import latin_hypercube, place
 from grgjax._form.inputs import Inputs, Instance, Program, prepare, read_start, standardise
 from grgjax._form.results import Outcome
 from grgjax._form.trees import Layout, check_real, ravel
@@ -21,7 +22,6 @@ from grgjax._solve import _iterate, compiled, finish
 from grgjax._status import Status
 
 COUNT = 64
-RADIUS = 3.0
 SEPARATION = {8: 1e-3, 4: 1e-2}  # by the size of a float in bytes
 
 
@@ -96,7 +96,8 @@ def multistart(
 
     Args:
         fun, args: As for `minimize`.
-        x0: The first start. The others are a Latin hypercube within the bounds.
+        x0: The first start. The others are a Latin hypercube within the bounds, of which every
+            second point is moved towards the inequalities that it violates.
         key: A PRNG key. The same key gives the same result.
         count: The number of starts, 64 by default.
         starts: Your own starts: a pytree like x, with a leading axis on each array.
@@ -122,7 +123,7 @@ def multistart(
     cube = None
     if starts is None:
         shape = _read_count(count) - 1, program.model.variables.size
-        cube = _latin_hypercube(_read_key(key), shape, program.model.dtype)
+        cube = latin_hypercube(_read_key(key), shape, program.model.dtype)
     return compiled(_multistart, program)(inputs, starts, cube, radius, separation)
 
 
@@ -136,7 +137,7 @@ def _multistart(
         points = lax.stop_gradient(jax.vmap(lambda start: ravel(start, model.dtype))(starts))
     else:
         reach = model.variables.spread("radius", radius, np.nan, model.dtype)
-        points = _fill(cube, fixed.x0, bounds, lax.stop_gradient(reach))
+        points = place(cube, fixed.problem(model), fixed.x0, lax.stop_gradient(reach))
     iterate = by_platform(compiled(_iterate, program))
     outcomes = jax.vmap(lambda x0: iterate(fixed._replace(x0=x0)))(points)
     if separation is None:
@@ -163,24 +164,6 @@ def _multistart(
         status_counts=jnp.bincount(outcomes.status, length=len(Status)),
         unfound=_unfound(found.astype(model.dtype), jnp.sum(reached >= 0, dtype=model.dtype)),
     )
-
-
-@partial(jax.jit, static_argnums=(1, 2))
-def _latin_hypercube(key: Array, shape: tuple[int, int], dtype: Any) -> Array:
-    """Points in the unit cube, one in each of as many equal slices of every axis."""
-    shuffle, jitter = jax.random.split(key)
-    slices = jax.random.permutation(shuffle, lax.broadcasted_iota(dtype, shape, 0), 0, True)
-    return (slices + jax.random.uniform(jitter, shape, dtype)) / shape[0]
-
-
-def _fill(cube: Array, x0: Array, bounds: Box, radius: Array) -> Array:
-    """`x0`, then the cube stretched over the bounds, or around `x0` where one is missing."""
-    centre = bounds.clip(x0)
-    radius = jnp.where(jnp.isnan(radius), RADIUS * jnp.maximum(jnp.abs(centre), 1.0), radius)
-    boxed = jnp.isfinite(bounds.upper - bounds.lower)
-    low = jnp.where(boxed, bounds.lower, bounds.clip(centre - radius))
-    high = jnp.where(boxed, bounds.upper, bounds.clip(centre + radius))
-    return jnp.vstack([centre, jax.vmap(lambda u: bounds.clip(low + u * (high - low)))(cube)])
 
 
 def _best_first(outcomes: Outcome, instance: Instance) -> Array:

@@ -15,6 +15,7 @@ from grgjax._execution.chunks import AXIS, Plan, solve_streamed, solve_traced
 from grgjax._form.inputs import Inputs, Program, prepare
 from grgjax._form.trees import NUMBER
 from grgjax._solution import Solution
+from grgjax._solve import compiled
 
 # The defaults for one device, which shrink until a chunk, and the lanes, each fit in MEMORY bytes.
 CPU_SHARE, ACCELERATOR_SHARE, LANES = 4096, 65536, 4096
@@ -80,7 +81,7 @@ def solve_batch(
         if progress:
             raise ValueError("progress=True needs the host, so not jit, grad or vmap around it.")
         plan = replace(plan, share=min(plan.share, -(-size // mesh.size)))
-        return solve_traced(program, plan, inputs, size)
+        return compiled(solve_traced, program)(plan, inputs)
     # The platform is known here, so the other route need not even be traced.
     lanes = plan.cpu_lanes if _on_cpu(mesh) else plan.other_lanes
     plan = replace(plan, cpu_lanes=lanes, other_lanes=lanes)
@@ -102,7 +103,7 @@ def prepare_batch(
             leading_size(named)
         firsts = [leaf[0, ...] for _, leaf in named]
         found.extend((*pair, first) for pair, first in zip(named, firsts, strict=True))
-        return jax.tree.structure(value).unflatten(firsts)
+        return jax.tree.unflatten(jax.tree.structure(value), firsts)
 
     one = {
         name: jax.tree.map_with_path(
@@ -127,7 +128,7 @@ def prepare_batch(
                 f"{name} cannot be batched. grg.Batched takes a whole array in x0, args, the "
                 "bounds, the constraints, the tolerances or warm_start."
             )
-    inputs = structure.unflatten([batches.get(id(leaf), leaf) for leaf in leaves])
+    inputs = jax.tree.unflatten(structure, [batches.get(id(leaf), leaf) for leaf in leaves])
     return program, inputs, tuple(id(leaf) in batches for leaf in leaves), size
 
 

@@ -44,10 +44,13 @@ def refilling(program: Program, count: int, batched: Any, instances: Instance) -
 
     def one_pass(lanes: Lanes) -> Lanes:
         index = holder(lanes.tickets)
-        held = jax.tree.map(lambda b, leaf: rows(index, leaf) if b else leaf, batched, instances)
-        fresh = jax.tree.map(partial(rows, index), firsts)
-        states = jax.vmap(advance, (axes, 0, 0))(held, fresh, lanes.states)
         busy = index < size
+        # An idle lane shadows a busy one, so that it never holds up an inner loop.
+        lane = jnp.where(busy, indices(busy.size), jnp.argmax(busy))
+        pick = partial(rows, index[lane])
+        held = jax.tree.map(lambda b, leaf: pick(leaf) if b else leaf, batched, instances)
+        fresh, states = jax.tree.map(pick, firsts), jax.tree.map(partial(rows, lane), lanes.states)
+        states = jax.vmap(advance, (axes, 0, 0))(held, fresh, states)
         done = busy & (states.status != RUNNING)
         store = lambda stored, new: stored.at[jnp.where(done, index, size)].set(new, mode="drop")
         return Lanes(

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import grgjax as grg
+from benchmarks.linear_programs import LP, SHAPES, draw, reference, stack
 
 Status = grg.Status
 
@@ -152,6 +153,23 @@ def test_allocation_of_50_variables_reaches_grgs_optimum():
     assert_allclose(sol.multipliers["risk"], smooth.multipliers["risk"], atol=1e-5)
     assert_allclose(sol.bound_multipliers, smooth.bound_multipliers, atol=1e-5)
     assert np.all(sol.bound >= smooth.fun - 1e-9) and np.all(sol.gap < 1e-9)
+
+
+def test_degenerate_and_redundant_rows_with_terms_of_every_curvature():
+    def solve(lp, curvature, wave):
+        fun = lambda x: lp.c @ x + curvature * x @ x + wave * jnp.sum(jnp.sin(3 * x))
+        A, upper = jnp.vstack([lp.A_ub, lp.A_eq]), jnp.append(lp.b_ub, lp.b_eq)
+        rows = grg.LinearConstraint(A, jnp.append(lp.b_ub - jnp.inf, lp.b_eq), upper)
+        return grg.separable(fun, lp.lower, lp.upper, constraints=rows)
+
+    batch = stack(draw(SHAPES[0], 70))
+    batch = batch._replace(lower=batch.lower.clip(-5), upper=batch.upper.clip(max=5))
+    status, value = np.transpose([reference(LP(*lp)) for lp in zip(*batch, strict=True)])
+    solve_all = jax.jit(jax.vmap(solve, (0, None, None)))
+    for shape in (1.0, 0.0), (-1.0, 0.0), (0.0, 1.0), (0.0, 0.0):
+        sol = jax.device_get(solve_all(batch, *shape))
+        assert sol.status.tolist() == status.tolist()
+    assert_allclose(sol.fun[sol.success], value[sol.success], atol=1e-9)
 
 
 def test_a_product_made_separable_over_a_pytree_in_float32():

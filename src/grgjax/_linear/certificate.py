@@ -8,16 +8,19 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from grgjax._iteration.basis import Basis
-from grgjax._kernels import count, dot, norm
+from grgjax._iteration.problem import Box
+from grgjax._kernels import count, dot, epsilon, norm, select
 from grgjax._linear.pivoting import Objective, Prices, choose_entering, price, rounding
 from grgjax._linear.polyhedron import Polyhedron
 from grgjax._linear.simplex import Limits, Path, Start, Vertex, first_status, simplex
 from grgjax._status import Status
 
-MARGIN = 10  # of the checks over the iteration's tolerance
+MARGIN = 20  # of the checks over the iteration's tolerance
+ATTEMPTS = 3
+TIGHTENING = 1e-3  # of the tolerance, for the last attempt
 
 
 class Answer(NamedTuple):
@@ -37,51 +40,106 @@ class Answer(NamedTuple):
         basis, zero = Basis.of_slacks(polyhedron.matrix), jnp.zeros_like(start.z)
         side, no = zero.astype(np.int8), jnp.zeros((), bool)
         status = jnp.asarray(Status.INVALID_INPUT, np.int32)
-        return cls(basis, start.z, zero, side, zero, no, status, start.iterations, None)
+        return cls(basis, start.z, zero, side, zero, no, status, start.iterations, start.path)
 
     def has(self, status: Status) -> Array:
         return self.status == int(status)
 
     def restart(self, valid: Array) -> Start:
-        return Start(self.z, self.basis.is_basic, valid, self.iterations)
+        return Start(self.z, self.basis.is_basic, valid, self.iterations, self.path)
 
 
-def solve(
-    polyhedron: Polyhedron, objective: Objective, start: Start, limits: Limits, path_rows: int = 0
+def solve(polyhedron: Polyhedron, objective: Objective, start: Start, limits: Limits) -> Answer:
+    """The simplex method, with its verdict checked.
+
+    If the check fails, the walk goes on with a rebuilt tableau, and at last with a stricter
+    tolerance. So strict a walk may never settle, so it gets few steps.
+    """
+
+    def attempt(carry: tuple[Start, Array, Answer]) -> tuple[Start, Array, Answer]:
+        start, number, _ = carry
+        strict = Limits(
+            jnp.maximum(TIGHTENING * limits.tol, epsilon(limits.tol)),
+            jnp.minimum(limits.max_iter, start.iterations + start.z.size),
+        )
+        own = select(number < ATTEMPTS, limits, strict)
+        vertex = simplex(polyhedron, objective, start, own)
+        answer = certify(polyhedron, objective, vertex, own.tol, MARGIN * limits.tol)
+        cut_short = answer.has(Status.ITERATION_LIMIT) & (own.max_iter < limits.max_iter)
+        status = first_status((cut_short, Status.STALLED), otherwise=answer.status)
+        again = answer.restart(answer.has(Status.STALLED) & (number < ATTEMPTS))
+        return again, number + 1, answer._replace(status=status)
+
+    carry = start, jnp.ones((), np.int32), Answer.invalid(polyhedron, start)
+    return lax.while_loop(lambda carry: carry[0].valid, attempt, carry)[2]
+
+
+def certify(
+    polyhedron: Polyhedron, objective: Objective, vertex: Vertex, walk_tol: Array, tol: Array
 ) -> Answer:
-    """The simplex method, with its verdict checked."""
-    vertex = simplex(polyhedron, objective, start, limits, path_rows)
-    (matrix, box), basis, tol = polyhedron, vertex.basis, MARGIN * vertex.tol
-    prices = price(basis, vertex.z, box, objective, vertex.tol)
-    z = box.clip(_refine_point(matrix, basis, prices.z))
-    reduced = _refine_duals(matrix, basis, prices)
+    """Each row and column must hold to `tol` times its own terms, whatever the basis."""
+    (matrix, box), basis = polyhedron, vertex.basis
+    prices = price(basis, vertex.z, box, objective, walk_tol)
+    z, reduced = _point(polyhedron, basis, prices), _reduced_costs(matrix, basis, prices)
     # What has the wrong sign is dropped here, and so shows in the residual.
     multipliers = jnp.where(box.room(z, -reduced) > 0, 0.0, reduced)
     combination = reduced - prices.gradient
-    ray = _ray(polyhedron, vertex, prices)
+    feasible = _rows_hold(matrix, z, tol, norm(basis.columns(z)))
 
-    size = _capped(prices.z_size, z, basis.columns(z), tol)
-    feasible = _rows_hold(matrix, z, size, tol)
-    certified = {
-        Status.OPTIMAL: feasible & _prices_out(matrix, prices, multipliers, tol),
-        Status.INFEASIBLE: _separates(polyhedron, combination, tol),
-        Status.UNBOUNDED: feasible & _recedes(polyhedron, ray, tol),
-    }
-    doubts = [
-        ((vertex.status == int(s)) & ~holds, Status.STALLED) for s, holds in certified.items()
-    ]
-    status = first_status(*doubts, otherwise=vertex.status)
+    def optimal() -> tuple[Array, Array]:
+        return feasible & _prices_out(matrix, prices, multipliers, tol), jnp.zeros_like(z)
 
-    near = lambda gap: gap <= vertex.tol * prices.z_size
-    side = (count(near(box.upper - z)) - count(near(z - box.lower))).astype(np.int8)
-    fixed = box.lower == box.upper
-    side = jnp.where(fixed, jnp.where(reduced < 0, np.int8(1), np.int8(-1)), side)
-    idle = ~fixed & (jnp.abs(reduced) <= vertex.tol * prices.reduced_size)
-    degenerate = jnp.any(jnp.where(basis.is_basic, side != 0, idle))
+    def failed() -> tuple[Array, Array]:
+        entering = choose_entering(basis, prices, box, walk_tol, vertex.uses_bland)
+        edge = entering.heading * basis.edge(entering.column)
+        ray = _cleaned(_refine_point(matrix, basis, edge))
+        endless = feasible & _recedes(polyhedron, ray, tol) & (jnp.sum(prices.gradient * ray) < 0)
+        empty = _separates(polyhedron, combination, tol)
+        return jnp.where(vertex.status == int(Status.UNBOUNDED), endless, empty), ray
+
+    certified, ray = lax.cond(vertex.status == int(Status.OPTIMAL), optimal, failed)
+    doubted = ~certified & (vertex.status != int(Status.ITERATION_LIMIT))
+    status = first_status((doubted, Status.STALLED), otherwise=vertex.status)
+    side, degenerate = _activity(box, basis, prices._replace(z=z, reduced=reduced), walk_tol)
     multipliers = jnp.where(prices.feasible, multipliers, combination)
     return Answer(
         basis, z, multipliers, side, ray, degenerate, status, vertex.iterations, vertex.path
     )
+
+
+def _activity(box: Box, basis: Basis, prices: Prices, tol: Array) -> tuple[Array, Array]:
+    """The bound that each variable is on, and whether the vertex or its duals are degenerate."""
+    near = lambda gap: count(gap <= tol * prices.z_size)
+    side = near(box.upper - prices.z) - near(prices.z - box.lower)
+    fixed = box.lower == box.upper
+    side = jnp.where(fixed, 2 * count(prices.reduced < 0) - 1, side).astype(np.int8)
+    idle = ~fixed & (jnp.abs(prices.reduced) <= tol * prices.reduced_size)
+    return side, jnp.any(jnp.where(basis.is_basic, side != 0, idle))
+
+
+def _point(polyhedron: Polyhedron, basis: Basis, prices: Prices) -> Array:
+    """Refined, and within the bounds."""
+    (matrix, box), n = polyhedron, polyhedron.matrix.shape[1]
+    z = box.clip(_refine_point(matrix, basis, prices.z))
+    terms = jnp.pad(dot(jnp.abs(matrix), jnp.abs(z[:n])), (n, 0))
+    stirred = dot(jnp.abs(basis.tableau), basis.columns(terms))
+    size = prices.z_size + basis.merge(jnp.zeros_like(z[:n]), stirred)
+    return _without_noise(z, box.clip(jnp.zeros_like(z)), size)
+
+
+def _reduced_costs(matrix: Array, basis: Basis, prices: Prices) -> Array:
+    """After one step of iterative refinement."""
+    y = (prices.reduced - prices.gradient)[matrix.shape[1] :]
+    residual = prices.gradient - prices.reduced + jnp.concatenate([-dot(y, matrix), y])
+    terms = jnp.pad(dot(jnp.abs(y), jnp.abs(matrix)), (0, y.size))
+    stirred = dot(basis.rows(terms), jnp.abs(basis.tableau))
+    size = prices.reduced_size + basis.merge(stirred, jnp.zeros_like(y))
+    return _without_noise(prices.reduced + basis.reduce(residual), 0.0, size)
+
+
+def _without_noise(vector: Array, zero: Array | float, size: Array) -> Array:
+    """A sum whose terms should all be zero passes a relative test only if they are exactly so."""
+    return jnp.where(jnp.abs(vector - zero) <= 2 * epsilon(vector) * size, zero, vector)
 
 
 def _refine_point(matrix: Array, basis: Basis, z: Array) -> Array:
@@ -91,42 +149,26 @@ def _refine_point(matrix: Array, basis: Basis, z: Array) -> Array:
     return z + (residual - basis.lift(residual))
 
 
-def _refine_duals(matrix: Array, basis: Basis, prices: Prices) -> Array:
-    duals = (prices.reduced - prices.gradient)[matrix.shape[1] :]
-    residual = prices.gradient - prices.reduced + jnp.concatenate([-dot(duals, matrix), duals])
-    return prices.reduced + basis.reduce(residual)
-
-
-def _ray(polyhedron: Polyhedron, vertex: Vertex, prices: Prices) -> Array:
-    """The edge that the iteration would have taken next."""
-    basis, bland = vertex.basis, vertex.uses_bland
-    entering = choose_entering(basis, prices, polyhedron.box, vertex.tol, bland)
-    edge = entering.heading * basis.edge(entering.column)
-    return _cleaned(_refine_point(polyhedron.matrix, basis, edge))
-
-
 def _cleaned(vector: Array) -> Array:
     return jnp.where(jnp.abs(vector) > rounding(vector) * norm(vector), vector, 0.0)
 
 
-def _capped(size: Array, result: Array, data: Array, tol: Array) -> Array:
+def _vanishes(residual: Array, terms: Array, data: Array, tol: Array) -> Array:
     """A nearly singular basis makes huge terms, which must not excuse a residual as big as data."""
-    return jnp.minimum(size, jnp.clip(norm(result), norm(data), norm(data) * tol**-0.5))
+    allowed = jnp.minimum(tol * terms, jnp.sqrt(tol) * data)
+    return jnp.all((jnp.abs(residual) <= allowed) & jnp.isfinite(residual))
 
 
-def _rows_hold(matrix: Array, z: Array, size: Array, tol: Array) -> Array:
-    n = matrix.shape[1]
-    residual = jnp.abs(dot(matrix, z[:n]) - z[n:])
-    allowed = tol * (dot(jnp.abs(matrix), size[:n]) + size[n:])
-    return jnp.all((residual <= allowed) & jnp.isfinite(residual))
+def _rows_hold(matrix: Array, z: Array, tol: Array, data: Array) -> Array:
+    x, s = jnp.split(z, [matrix.shape[1]])
+    return _vanishes(dot(matrix, x) - s, dot(jnp.abs(matrix), jnp.abs(x)) + jnp.abs(s), data, tol)
 
 
 def _prices_out(matrix: Array, prices: Prices, multipliers: Array, tol: Array) -> Array:
     n = matrix.shape[1]
-    residual = jnp.abs(prices.gradient[:n] - dot(multipliers[n:], matrix) - multipliers[:n])
-    size = _capped(prices.reduced_size, multipliers, prices.gradient_size, tol)
-    allowed = tol * (dot(size[n:], jnp.abs(matrix)) + size[:n])
-    return jnp.all((residual <= allowed) & jnp.isfinite(residual))
+    residual = prices.gradient[:n] - dot(multipliers[n:], matrix) - multipliers[:n]
+    terms = prices.gradient_size[:n] + dot(jnp.abs(multipliers[n:]), jnp.abs(matrix))
+    return _vanishes(residual, terms, norm(prices.gradient_size), tol)
 
 
 def _separates(polyhedron: Polyhedron, combination: Array, tol: Array) -> Array:
@@ -142,4 +184,4 @@ def _separates(polyhedron: Polyhedron, combination: Array, tol: Array) -> Array:
 def _recedes(polyhedron: Polyhedron, ray: Array, tol: Array) -> Array:
     """Whether no bound or row ever stops a move along `ray`."""
     ray = jnp.where(jnp.isinf(polyhedron.box.room(jnp.zeros_like(ray), ray)), ray, 0.0)
-    return _rows_hold(polyhedron.matrix, ray, jnp.abs(ray), tol) & jnp.any(ray != 0)
+    return _rows_hold(polyhedron.matrix, ray, tol, norm(ray)) & jnp.any(ray != 0)

@@ -104,7 +104,9 @@ class Master(NamedTuple):
         )
         held = jnp.where(self.side > 0, room.upper, jnp.where(self.side < 0, room.lower, 0.0))
         basic = jnp.concatenate([self.basic.ravel(), self.basic_rows])
-        start = Start(jnp.concatenate([zeros, held / unit, ones]), basic, np.True_, self.iterations)
+        start = Start(
+            jnp.concatenate([zeros, held / unit, ones]), basic, jnp.ones((), bool), self.iterations
+        )
         cost = jnp.pad(columns[0], (0, m + n))
         return self._read(solve(Polyhedron(matrix, box), linear(cost), start, limits), unit)
 

@@ -90,7 +90,7 @@ def _linfrac(
     polyhedron, ratio = sensitivity.held(answer, (polyhedron, ratio))
     scaled = polyhedron.in_units(unit)
     z = unit * sensitivity.point(answer, scaled)
-    fun, gradient = jax.value_and_grad(ratio)(z)
+    fun, gradient = jax.value_and_grad(lambda z: ratio(z))(z)
     answer = answer._replace(multipliers=sign * answer.multipliers + 0.0)
     duals = sensitivity.duals(answer, scaled.matrix, gradient * unit) / unit
     fields = vertex_fields(polyhedron, rows.layout, answer, z, gradient, duals)

@@ -109,8 +109,9 @@ def solve_scaled(
     """Minimise `cost` over z from the slack basis. The answer is over z / unit, with that unit."""
     unit = equilibrate(polyhedron.matrix)
     valid = polyhedron.is_valid & jnp.all(jnp.isfinite(cost)) & (limits.tol >= 0)
-    start = Start.of_slacks(polyhedron.corner() / unit, polyhedron.matrix.shape[1], valid)
-    return solve(polyhedron.in_units(unit), linear(cost * unit), start, limits, path_rows), unit
+    n = polyhedron.matrix.shape[1]
+    start = Start.of_slacks(polyhedron.corner() / unit, n, valid, path_rows)
+    return solve(polyhedron.in_units(unit), linear(cost * unit), start, limits), unit
 
 
 def _ranges(

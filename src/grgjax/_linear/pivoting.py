@@ -74,8 +74,8 @@ def choose_entering(basis: Basis, prices: Prices, box: Box, tol: Array, bland: A
     improves = jnp.abs(prices.reduced) > tol * prices.reduced_size
     improves &= box.room(prices.z, -prices.reduced) > 0
     n, dtype = basis.nonbasic.size, prices.z.dtype
-    squares = jnp.where((basis.basic < n)[:, None], basis.tableau**2, 0.0)
-    length = jnp.sqrt(jnp.sum(squares, 0) + (basis.nonbasic < n).astype(dtype))
+    of_x = lambda variables: (variables < n).astype(dtype)
+    length = jnp.sqrt(dot(of_x(basis.basic), basis.tableau**2) + of_x(basis.nonbasic))
     reduced = basis.columns(prices.reduced)
     merit = jnp.where(bland, -basis.nonbasic.astype(dtype), jnp.abs(reduced) / length)
     column, best = argmax(jnp.where(basis.columns(improves), merit, -jnp.inf))

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from grgjax._iteration.problem import Box
-from grgjax._kernels import epsilon
+from grgjax._kernels import dot, epsilon
 
 SCALING_PASSES = 6
 
@@ -43,27 +43,35 @@ def equilibrate(matrix: Array) -> Array:
     """
     present = jnp.isfinite(matrix) & (matrix != 0)
     size = jnp.where(present, jnp.abs(matrix), 0.0)
-    logs = jnp.log2(jnp.where(present, size, 1.0))
+    logs = _log2(size)
     # An entry that is mere rounding in both its row and its column would distort the means.
     peers = jnp.minimum(jnp.max(size, 1, keepdims=True), jnp.max(size, 0, keepdims=True))
     counts = (size > 4 * epsilon(size) * peers).astype(size.dtype)
 
-    def mean(values: Array, axis: int) -> Array:
-        return jnp.sum(counts * values, axis) / jnp.maximum(jnp.sum(counts, axis), 1.0)
+    row_sums, row_counts = jnp.sum(counts * logs, 1), jnp.maximum(jnp.sum(counts, 1), 1.0)
+    column_sums, column_counts = jnp.sum(counts * logs, 0), jnp.maximum(jnp.sum(counts, 0), 1.0)
 
     def top(values: Array, axis: int) -> Array:
         largest = jnp.max(jnp.where(present, values, -jnp.inf), axis)
         return jnp.where(largest > -jnp.inf, jnp.round(largest), 0.0)
 
     def balance(_: int, columns: Array) -> Array:
-        return mean(logs - mean(logs - columns[None, :], 1)[:, None], 0)
+        rows = (row_sums - dot(counts, columns)) / row_counts
+        return (column_sums - dot(rows, counts)) / column_counts
 
     columns = lax.fori_loop(0, SCALING_PASSES, balance, jnp.zeros_like(logs[0]))
     rows = top(logs - jnp.round(columns)[None, :], 1)
-    return power_of_two(jnp.concatenate([-top(logs - rows[:, None], 0), rows]))
+    return _exp2(jnp.concatenate([-top(logs - rows[:, None], 0), rows]))
 
 
-def power_of_two(exponent: Array) -> Array:
+def _log2(size: Array) -> Array:
+    """Within 0.09: a float's bits, read as an integer, are nearly linear in its logarithm."""
+    info, integer = np.finfo(size.dtype), np.dtype(f"int{8 * size.dtype.itemsize}")
+    bits = lax.bitcast_convert_type(size, integer).astype(size.dtype)
+    return bits * 2.0**-info.nmant - (info.maxexp - 1)
+
+
+def _exp2(exponent: Array) -> Array:
     """Built from its bits, because `exp2` is not exact. Its square is always finite."""
     info, integer = np.finfo(exponent.dtype), np.dtype(f"int{8 * exponent.dtype.itemsize}")
     reach = info.maxexp // 2 - 1

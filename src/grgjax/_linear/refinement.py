@@ -15,10 +15,19 @@ from grgjax._iteration.problem import Box
 from grgjax._kernels import count, epsilon, select
 from grgjax._linear.grid import Grid, Master
 from grgjax._linear.simplex import Limits, first_status
-from grgjax._linear.terms import Bracket, Survey, Terms, Values, golden_section, lagrangian
+from grgjax._linear.terms import (
+    RESOLUTION,
+    Bracket,
+    Survey,
+    Terms,
+    Values,
+    golden_section,
+    lagrangian,
+)
 from grgjax._status import RUNNING, Status
 
 AIM = 1e-4  # times the tolerances: x is only as accurate as the square root of the gap
+MAX_NOISE = 250  # times feasibility_tol
 IDLE_MOVES = 2  # of a segment while x stands still, so that each side of a point is tried
 OVERSHOOT = 1.2  # a split lands just past x, which keeps x in a short segment
 
@@ -32,6 +41,7 @@ class Settings(NamedTuple):
 
 class Task(NamedTuple):
     values: Values
+    jacobian: Values
     bounds: Box
     limits: Box
     survey: Survey
@@ -46,6 +56,7 @@ class State(NamedTuple):
     master: Master
     x: Array
     values: Array  # of the true functions at x
+    noise: Array  # the rounding error of each row
     approximation: Array
     bound: Array
     refinements: Array
@@ -60,6 +71,7 @@ class Pricing(NamedTuple):
     at_x: Array  # only once entry is restricted
     minimiser: Array
     minimum: Array
+    is_new: Array  # whether the search could tell the minimiser from the grid's points
     bound: Array
     scale: Array  # of the objective
     negligible: Array
@@ -69,7 +81,7 @@ def init(task: Task, grid: Grid, terms: Terms, status: Array) -> State:
     x, zero, m = terms.base, jnp.zeros((), np.int32), task.limits.lower.size
     master = Master.at_points(grid.nearest(x), m, zero, x.dtype)
     nan, idle = jnp.full((), jnp.nan, x.dtype), jnp.zeros(x.size, np.int32)
-    rest = x, terms.at_base, nan, jnp.full_like(nan, -jnp.inf), zero, zero, status
+    rest = x, terms.at_base, master.duals, nan, jnp.full_like(nan, -jnp.inf), zero, zero, status
     return State(grid, task.bounds, jnp.zeros((), bool), idle, master, *rest)
 
 
@@ -121,11 +133,9 @@ def _solve_master(task: Task, old: State, terms: Terms) -> tuple[State, Array]:
     defined = jnp.all(jnp.isfinite(table), axis=-1)
     grid = Grid(jnp.where(defined, old.grid.points, jnp.nan))
     table, unit = jnp.where(defined[..., None], table, 0.0), task.survey.spread[1:]
-    rows = terms.at_base[1:]
-    noise = 2 * epsilon(rows) * (jnp.abs(rows) + jnp.minimum(unit, 1.0))
-    room = Box(
-        *(jnp.where(jnp.abs(side - rows) <= noise, 0.0, side - rows) for side in task.limits)
-    )
+    rows, noise = terms.at_base[1:], _noise(task, terms)
+    # Without this slack, rounding in the table could make redundant rows contradict each other.
+    room = Box(task.limits.lower - rows - noise, task.limits.upper - rows + noise)
     master = old.master.solve(table, grid.within(old.window), room, unit, task.settings.limits)
 
     x = jnp.sum(jnp.where(defined, master.weights * grid.points, 0.0), axis=1)
@@ -138,9 +148,16 @@ def _solve_master(task: Task, old: State, terms: Terms) -> tuple[State, Array]:
         master=master,
         x=x,
         values=task.values(x),
+        noise=noise,
         approximation=terms.at_base[0] + jnp.sum(master.weights * table[..., 0]),
     )
     return state, table
+
+
+def _noise(task: Task, terms: Terms) -> Array:
+    slopes = jnp.abs(task.jacobian(terms.base) * terms.base[None])
+    size = jnp.abs(terms.at_base[1:]) + jnp.sum(jnp.where(jnp.isfinite(slopes), slopes, 0.0), 1)
+    return jnp.minimum(2 * epsilon(size) * size, MAX_NOISE * task.settings.feasibility_tol)
 
 
 def _price(task: Task, state: State, terms: Terms, table: Array) -> Pricing:
@@ -162,7 +179,12 @@ def _price(task: Task, state: State, terms: Terms, table: Array) -> Pricing:
     negligible = jnp.maximum(AIM * task.settings.tol / state.x.size, epsilon(size)) * scale
     at_points -= interpolated[:, None]
     at_x, minimum = at_x - interpolated, minimum - interpolated
-    return Pricing(at_points, at_x, minimiser, minimum, bound, scale, negligible)
+    resolution = 8 * (epsilon(size) ** RESOLUTION * (start.high - start.low))
+    is_new = _is_new(state.grid, minimiser, resolution)
+    # In phase one that bound is on the violation. Once it is positive, no point can help.
+    hopeless = ~feasible & ~state.restricted & (least > task.settings.tol * scale)
+    minimum = jnp.where(hopeless, 0.0, minimum)
+    return Pricing(at_points, at_x, minimiser, minimum, is_new, bound, scale, negligible)
 
 
 def _move_segments(state: State, pricing: Pricing) -> tuple[Box, Array]:
@@ -180,19 +202,26 @@ def _move_segments(state: State, pricing: Pricing) -> tuple[Box, Array]:
 def _new_points(task: Task, state: State, pricing: Pricing) -> tuple[Array, Array]:
     """A term's minimiser if it prices out. Failing that, a split of a segment that is inexact."""
     grid, x = state.grid, state.x
-    is_new = lambda t: jnp.min(grid.distance(t), axis=1) > 4 * epsilon(t) * jnp.abs(t)
-    enters = (pricing.minimum < -pricing.negligible) & is_new(pricing.minimiser)
+    enters = (pricing.minimum < -pricing.negligible) & pricing.is_new
     nearest = jnp.sum(jnp.where(grid.nearest(x), grid.points, 0.0), axis=1)
     split = task.bounds.clip(nearest + OVERSHOOT * (x - nearest))
     inexact = (jnp.abs(pricing.at_x) > pricing.negligible) | ~_is_feasible(task, state, AIM**0.5)
-    splits = state.restricted & inexact & is_new(split) & ~state.master.has(Status.INFEASIBLE)
+    splits = (
+        state.restricted
+        & inexact
+        & _is_new(grid, split, 0.0)
+        & ~state.master.has(Status.INFEASIBLE)
+    )
     return jnp.where(enters, pricing.minimiser, split), enters | splits
+
+
+def _is_new(grid: Grid, t: Array, resolution: Array | float) -> Array:
+    return jnp.min(grid.distance(t), axis=1) > resolution + 4 * epsilon(t) * jnp.abs(t)
 
 
 def _is_feasible(task: Task, state: State, strictness: float = 1.0) -> Array:
     rows = state.values[1:]
-    rounding = 16 * epsilon(rows) * (jnp.abs(rows) + task.survey.spread[1:])
-    allowed = jnp.maximum(strictness * task.settings.feasibility_tol, rounding)
+    allowed = jnp.maximum(strictness * task.settings.feasibility_tol, 4 * state.noise)
     return jnp.all(task.limits.distance(rows) >= -allowed)
 
 
@@ -200,7 +229,7 @@ def _verdict(task: Task, state: State, pricing: Pricing, unfinished: Array) -> A
     """The status, should this round be the last."""
     master, settings = state.master, task.settings
     # A point of the grid that restricted entry bars is no reason to doubt a local minimum.
-    barred = state.restricted & (jnp.min(state.grid.distance(pricing.minimiser), axis=1) == 0)
+    barred = state.restricted & ~pricing.is_new
     gap = state.values[0] - state.approximation - jnp.sum(jnp.where(barred, 0.0, pricing.minimum))
     optimal = jnp.where(
         settings.refinements > 0, gap <= settings.tol * pricing.scale, master.has(Status.OPTIMAL)

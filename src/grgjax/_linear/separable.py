@@ -208,7 +208,8 @@ def _solve(
         (~jnp.all(jnp.isfinite(terms.at_base)), Status.NON_FINITE),
         otherwise=RUNNING,
     )
-    task = refinement.Task(values, bounds, limits, Survey.of(terms, bounds), settings)
+    jacobian = lambda x: functions.linearise(x).jacobian
+    task = refinement.Task(values, jacobian, bounds, limits, Survey.of(terms, bounds), settings)
     state = refinement.run(task, refinement.init(task, grid, terms, status))
     bases = jnp.stack([terms.base, state.x])
     coupled = ~jnp.all(lax.map(lambda base: is_separable(values, base, bounds), bases))

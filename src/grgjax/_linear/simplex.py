@@ -1,7 +1,7 @@
 """The two-phase bounded-variable simplex method.
 
 Only the nonbasic values are state: the basic ones follow from the tableau, so they cannot drift.
-The tableau is rebuilt from the data now and then, and only a rebuilt one may end the solve.
+The tableau is rebuilt from the data now and then, before its rounding errors grow.
 """
 
 from typing import NamedTuple
@@ -19,25 +19,11 @@ from grgjax._status import RUNNING, Status
 
 REBUILD_AFTER = 30  # pivots, plus one for each row
 PATIENCE = 1  # degenerate pivots in a row, for each variable, before Bland's rule takes over
-MAX_LOOSENING = 8
 
 
 class Limits(NamedTuple):
     tol: Array
     max_iter: Array
-
-
-class Start(NamedTuple):
-    """The variables that should be basic, and values for the others."""
-
-    z: Array
-    basic: Array
-    valid: Array
-    iterations: Array  # already spent
-
-    @classmethod
-    def of_slacks(cls, z: Array, n: int, valid: Array) -> "Start":
-        return cls(z, indices(z.size) >= n, valid, jnp.zeros((), np.int32))
 
 
 class Path(NamedTuple):
@@ -53,13 +39,27 @@ class Path(NamedTuple):
         return cls(unknown, jnp.zeros(unknown.shape, bool), unknown)
 
 
+class Start(NamedTuple):
+    """The variables that should be basic, and values for the others."""
+
+    z: Array
+    basic: Array
+    valid: Array
+    iterations: Array  # already spent
+    path: Path | None = None
+
+    @classmethod
+    def of_slacks(cls, z: Array, n: int, valid: Array, path_rows: int = 0) -> "Start":
+        path = Path.empty(path_rows, z) if path_rows else None
+        return cls(z, indices(z.size) >= n, valid, jnp.zeros((), np.int32), path)
+
+
 class Vertex(NamedTuple):
     basis: Basis
     z: Array
     status: Array
     iterations: Array
     stalls: Array  # degenerate pivots in a row
-    tol: Array
     path: Path | None
 
     @property
@@ -67,39 +67,29 @@ class Vertex(NamedTuple):
         return self.stalls >= PATIENCE * self.z.size
 
 
-def simplex(
-    polyhedron: Polyhedron, objective: Objective, start: Start, limits: Limits, path_rows: int = 0
-) -> Vertex:
+def simplex(polyhedron: Polyhedron, objective: Objective, start: Start, limits: Limits) -> Vertex:
     """Walk from `start` to an optimal vertex, or to one that shows why there is none."""
     matrix, box = polyhedron
 
-    def cycle(carry: tuple[Vertex, Array]) -> tuple[Vertex, Array]:
-        old, _ = carry
-        basis = factorise(matrix, old.basis.is_basic)
-        fresh = old._replace(basis=basis, z=box.clip(old.z), status=np.int32(RUNNING))
+    def cycle(old: Vertex) -> Vertex:
         due = old.iterations + REBUILD_AFTER + matrix.shape[0]
-        new = lax.while_loop(
+        return lax.while_loop(
             lambda vertex: (vertex.status == RUNNING) & (vertex.iterations < due),
-            lambda vertex: _iterate(polyhedron, objective, vertex, limits.max_iter),
-            fresh,
+            lambda vertex: _iterate(polyhedron, objective, vertex, limits),
+            old._replace(basis=factorise(matrix, old.basis.is_basic), z=box.clip(old.z)),
         )
-        moved = new.iterations > old.iterations
-        # A verdict that rebuilding overturns hung on rounding, and may do so again.
-        looser = jnp.minimum(2 * new.tol, MAX_LOOSENING * limits.tol)
-        return new._replace(tol=jnp.where(moved & (old.status != RUNNING), looser, new.tol)), moved
 
     # Until the first cycle, only `is_basic` of this basis is read.
     place = jnp.where(start.basic, np.int32(matrix.shape[1]), np.int32(0))
     vertex = Vertex(
         basis=Basis.of_slacks(matrix)._replace(place=place),
         z=start.z,
-        status=jnp.where(start.valid, np.int32(RUNNING), np.int32(Status.INVALID_INPUT)),
+        status=jnp.asarray(RUNNING, np.int32),
         iterations=start.iterations,
         stalls=jnp.zeros((), np.int32),
-        tol=limits.tol,
-        path=Path.empty(path_rows, start.z) if path_rows else None,
+        path=start.path,
     )
-    return lax.while_loop(lambda carry: carry[1], cycle, (vertex, start.valid))[0]
+    return lax.while_loop(lambda vertex: vertex.status == RUNNING, cycle, vertex)
 
 
 def factorise(matrix: Array, wanted: Array) -> Basis:
@@ -118,8 +108,8 @@ def factorise(matrix: Array, wanted: Array) -> Basis:
     return lax.while_loop(lambda carry: carry[1], exchange, start)[0]
 
 
-def _iterate(polyhedron: Polyhedron, objective: Objective, old: Vertex, max_iter: Array) -> Vertex:
-    basis, box, tol = old.basis, polyhedron.box, old.tol
+def _iterate(polyhedron: Polyhedron, objective: Objective, old: Vertex, limits: Limits) -> Vertex:
+    basis, box, tol = old.basis, polyhedron.box, limits.tol
     bland = old.uses_bland
     prices = price(basis, old.z, box, objective, tol)
     entering = choose_entering(basis, prices, box, tol, bland)
@@ -130,7 +120,7 @@ def _iterate(polyhedron: Polyhedron, objective: Objective, old: Vertex, max_iter
         (~entering.found, Status.INFEASIBLE),
         (jnp.isinf(leaving.step) & prices.feasible, Status.UNBOUNDED),
         (~jnp.isfinite(leaving.step), Status.STALLED),
-        (old.iterations >= max_iter, Status.ITERATION_LIMIT),
+        (old.iterations >= limits.max_iter, Status.ITERATION_LIMIT),
         otherwise=RUNNING,
     )
     moves = status == RUNNING
@@ -145,7 +135,6 @@ def _iterate(polyhedron: Polyhedron, objective: Objective, old: Vertex, max_iter
         status=status,
         iterations=old.iterations + count(moves),
         stalls=jnp.where(moves, (old.stalls + 1) * count(leaving.degenerate), old.stalls),
-        tol=tol,
         path=path,
     )
 

@@ -13,6 +13,7 @@ from grgjax._iteration.problem import Box
 from grgjax._kernels import epsilon, indices, select
 
 SURVEY_POINTS = 33
+RESOLUTION = 0.75  # a search narrows its bracket by this power of the machine epsilon
 GOLDEN = (3 - math.sqrt(5)) / 2
 # How far each test of separability goes from its base towards a random point.
 PROBE_REACH = (1.0,) * 8 + (0.3, 0.1, 0.03, 1e-2, 1e-3, 1e-4)
@@ -119,7 +120,7 @@ def golden_section(terms: Terms, weights: Array, start: Bracket) -> tuple[Array,
 
 def _cuts(dtype: np.dtype) -> int:
     """Enough for a kink, which values locate far more closely than they do a smooth minimum."""
-    return math.ceil(0.75 * math.log(np.finfo(dtype).eps) / math.log(1 - GOLDEN))
+    return math.ceil(RESOLUTION * math.log(np.finfo(dtype).eps) / math.log(1 - GOLDEN))
 
 
 def evaluations(n: int, points: int, rounds: Array, dtype: np.dtype) -> Array:

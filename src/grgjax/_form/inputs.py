@@ -13,8 +13,8 @@ from jax import Array
 
 from grgjax._form.black_box import Setting, stand_in
 from grgjax._form.constraints import flatten_constraints
-from grgjax._form.linearity import is_affine
 from grgjax._form.model import Model, get_model
+from grgjax._form.structure import is_affine
 from grgjax._form.trees import ARRAY, NUMBER, Layout, check_real, ravel
 from grgjax._iteration.methods import GRG
 from grgjax._iteration.problem import Box, Problem, Tolerances

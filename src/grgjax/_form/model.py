@@ -17,6 +17,7 @@ from grgjax._form import black_box
 from grgjax._form.black_box import BlackBox, Setting
 from grgjax._form.constraints import AnyConstraint, Equality, LinearConstraint
 from grgjax._form.derivatives import Differentiable
+from grgjax._form.structure import has_poles
 from grgjax._form.trees import ARRAY, Layout, check_real, ravel
 from grgjax._iteration.problem import Functions, Linearisation
 
@@ -36,6 +37,7 @@ class Model:
     names: list[str]  # of the constraints
     outputs: list[Layout]  # of each constraint
     equalities: int
+    singular_at_zero: bool
     opaque: bool  # whether any function is a black box
     compiled: dict[Any, Callable[..., Any]]  # solvers for this model, which go when it goes
 
@@ -63,7 +65,7 @@ class Model:
             return lambda v: of_f(v) + of_c(v)
 
         values = lambda x: (self.objective.value(x, parameters), self.rows.value(x, parameters))
-        return Functions(values, linearise, gradient, hessian, self.equalities)
+        return Functions(values, linearise, gradient, hessian, self.equalities, self.singular_at_zero)
 
 
 class _Same:
@@ -190,7 +192,8 @@ def _trace(
     equalities = sum(
         o.size for o, k in zip(outputs, constraints, strict=True) if isinstance(k, Equality)
     )
-    model = Model(variables, dtype, sign, f, c, names, outputs, equalities, bool(boxes), {})
+    poles = has_poles(traced_f.jaxpr) or has_poles(traced_c.jaxpr)
+    model = Model(variables, dtype, sign, f, c, names, outputs, equalities, poles, bool(boxes), {})
     return model, constants
 
 

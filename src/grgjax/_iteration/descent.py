@@ -14,6 +14,9 @@ from grgjax._iteration.quadratic import newton_step
 from grgjax._kernels import epsilon, norm, tiny
 
 
+NEWTON_REACH = 10.0
+
+
 class Move(NamedTuple):
     found: Found
     fell: Array  # by more than rounding explains
@@ -79,7 +82,8 @@ def descend(
         )
         # The merit cancels the error that the correction leaves, to first order.
         value = jnp.where(trial.converged, merit(trial.f, trial.c, trial.residual), jnp.inf)
-        closer = trial.converged | (trial.error < 0.5 * here.error)
+        near = norm((trial.x - point.x) / goal.scale[:n]) <= NEWTON_REACH
+        closer = trial.converged | (near & (trial.error < 0.5 * here.error))
         value = jnp.where(correcting, jnp.where(closer, -jnp.inf, jnp.inf), value)
         derivatives = _path_derivatives(iterate, direction, trial, search)
         return trial, evaluations + min(search.order, 1), value, *derivatives
@@ -102,7 +106,7 @@ def descend(
     shortest = jnp.where(correcting, jnp.inf, shortest)
     descends = (first > 0) & jnp.where(iterate._stationary, length > eps, slope < 0)
     found = run_search(
-        search, path, line, here, allowance, shortest, when & (correcting | descends)
+        search, path, line, here, allowance, shortest, when & (correcting | descends), correcting
     )
 
     taken, whole = found.step * length, found.step >= first
@@ -110,7 +114,7 @@ def descend(
         whole, jnp.maximum(iterate._radius, 3 * taken), jnp.maximum(taken, 0.01 * first * length)
     )
     radius = jnp.where(
-        found.accepted & ~correcting, jnp.clip(radius, eps**0.5, 1e3), iterate._radius
+        found.accepted & ~correcting, jnp.clip(radius, eps**0.75, 1e3), iterate._radius
     )
     # The violation has no natural end: slow progress there must give way to a restart.
     held_back = whole & (taken > 0.5 * iterate._radius)
@@ -129,14 +133,13 @@ def _path_derivatives(
     at = functions.linearise(trial.x)
     same_basis = jnp.where(iterate.basic[:n], 1e8, 1.0)
     basis = factorise(at.jacobian, goal, ~iterate.basic[n:], same_basis)
-    gradient, tangent = goal.gradient(at.gradient, at.c), basis.lift(direction)
+    gradient, tangent = goal.gradient(at.gradient), basis.lift(direction)
     slope = jnp.sum(gradient * tangent)
     if search.order == 1:
         return slope, unknown
-    weights = goal.lagrangian_weights(gradient, basis.reduce(gradient))
+    weights = goal.lagrangian_weights(basis.reduce(gradient))
     point = iterate._point._replace(probe=trial.x, gradient=at.gradient, jacobian=at.jacobian)
     product = hessian_product(
         functions, point, weights, goal.box.split(n)[0], search._exact_curvature
     )
-    gauss_newton = jnp.sum(goal.slack_curvature(at.c) * tangent[n:] ** 2)
-    return slope, jnp.sum(tangent[:n] * product(tangent[:n])) + gauss_newton
+    return slope, jnp.sum(tangent[:n] * product(tangent[:n]))

@@ -16,17 +16,24 @@ from grgjax._iteration.problem import Box
 from grgjax._kernels import take
 
 # Each restart's (length, bias). All-positive shifts come first: they suit log and sqrt.
+PATIENCE = 4.0
 SHIFTS = np.array([(0.1, 1.0), (2.0, 1.0), (2.0, -1.0), (4.0, 0.0), (20.0, 0.0), (100.0, 1.0)])
 
 
 class Restoration(NamedTuple):
     newton_below: Array  # the violation below which the Newton correction is tried again
+    patience: Array  # the factor by which that level rises with each step
     weights: Array  # (m,) of the squared violations
     restarts: Array
 
     @classmethod
     def at_start(cls, m: int, dtype: Any) -> "Restoration":
-        return cls(jnp.full((), jnp.inf, dtype), jnp.ones(m, dtype), jnp.zeros((), np.int32))
+        return cls(
+            jnp.full((), jnp.inf, dtype),
+            jnp.full((), PATIENCE, dtype),
+            jnp.ones(m, dtype),
+            jnp.zeros((), np.int32),
+        )
 
     @property
     def exhausted(self) -> Array:
@@ -39,16 +46,24 @@ def choose_phase(point: Point, restoration: Restoration) -> tuple[Array, Array, 
     correcting = infeasible & (point.violation < restoration.newton_below)
     # The weights stand still between corrections, or there would be no one function to minimise.
     size = jnp.maximum(point.scale[point.x.size :], 0.1 * jnp.abs(point.excess))
-    weights = jnp.where(correcting, 1 / size**2, restoration.weights)
+    weights = jnp.where(correcting, 1 / size, restoration.weights)
     return correcting, infeasible & ~correcting, restoration._replace(weights=weights)
 
 
 def after_step(
     restoration: Restoration, point: Point, newton_failed: Array, restart: Array
 ) -> Restoration:
-    below = jnp.where(newton_failed, 0.2 * point.violation, restoration.newton_below)
+    below = jnp.where(
+        newton_failed, 0.2 * point.violation, restoration.patience * restoration.newton_below
+    )
+    patience = jnp.where(newton_failed, restoration.patience**0.6, restoration.patience)
     below = jnp.where(restart | point.feasible, jnp.inf, below)
-    return Restoration(below, restoration.weights, restoration.restarts + restart.astype(np.int32))
+    return Restoration(
+        below,
+        jnp.where(restart, PATIENCE, patience),
+        restoration.weights,
+        restoration.restarts + restart.astype(np.int32),
+    )
 
 
 def shifted(x: Array, size: Array, bounds: Box, restarts: Array) -> Array:

@@ -1,6 +1,7 @@
 """What one iteration minimises: the objective, or the violation until the point is feasible.
 
-Both are functions of z = (x, s) under bounds, so one reduced-gradient step serves both phases.
+The violation is a weighted sum over the violated rows. Their slacks may move up to their limits,
+and the rows that hold are kept, so one reduced-gradient step serves both phases.
 """
 
 from typing import NamedTuple
@@ -14,11 +15,11 @@ from grgjax._kernels import epsilon
 
 
 class Goal(NamedTuple):
-    restoring: Array  # minimise the violation, with the slacks free
+    restoring: Array
+    costs: Array  # (m,) the violation's slope in each row; zero unless restoring
+    targets: Array  # (m,) the nearest value within each row's limits
     z: Array
     box: Box
-    limits: Box  # of the rows, also while the slacks are free
-    weights: Array  # (m,) of the squared violations
     scale: Array
     at_lower: Array
     at_upper: Array
@@ -36,40 +37,33 @@ class Goal(NamedTuple):
         return jnp.where(heading > 0, self.at_upper, self.at_lower)
 
     def value(self, f: Array, c: Array) -> Array:
-        excess = c - self.limits.clip(c)
-        return jnp.where(self.restoring, 0.5 * jnp.sum(self.weights * excess * excess), f)
+        return jnp.where(self.restoring, jnp.sum(self.costs * (c - self.targets)), f)
 
-    def gradient(self, f_gradient: Array, c: Array) -> Array:
+    def gradient(self, f_gradient: Array) -> Array:
         """Over z."""
-        excess = c - self.limits.clip(c)
-        return jnp.concatenate(
-            [
-                jnp.where(self.restoring, 0.0, f_gradient),
-                jnp.where(self.restoring, self.weights * excess, 0.0),
-            ]
-        )
+        return jnp.concatenate([jnp.where(self.restoring, 0.0, f_gradient), self.costs])
 
-    def lagrangian_weights(self, gradient: Array, reduced: Array) -> tuple[Array, Array]:
+    def lagrangian_weights(self, reduced: Array) -> tuple[Array, Array]:
         """The weights of f and of c in the Lagrangian."""
         objective = jnp.where(self.restoring, 0.0, 1.0).astype(self.z.dtype)
-        return objective, (gradient - reduced)[-self.weights.size :]
-
-    def slack_curvature(self, c: Array) -> Array:
-        """The diagonal Hessian over the slacks: the Gauss-Newton term of the violation."""
-        return jnp.where(self.restoring & (self.limits.distance(c) <= 0), self.weights, 0.0)
+        return objective, self.costs - reduced[-self.costs.size :]
 
 
 def set_goal(point: Point, box: Box, restoring: Array, weights: Array) -> Goal:
     n = point.x.size
     bounds, limits = box.split(n)
-    lower = jnp.where(restoring, -jnp.inf, limits.lower)
-    upper = jnp.where(restoring, jnp.inf, limits.upper)
-    # A row within its tolerance of a limit is on that limit, and a violated row is too.
-    below, above = point.c - lower, upper - point.c
-    nearer = jnp.where(below <= above, lower, upper)
-    slacks = jnp.where(jnp.minimum(below, above) <= point.tolerance, nearer, point.c)
+    targets = limits.clip(point.c)
+    above = restoring & (point.excess > point.tolerance)
+    below = restoring & (point.excess < -point.tolerance)
+    costs = jnp.where(above, weights, jnp.where(below, -weights, 0.0))
+    lower = jnp.where(above, targets, jnp.where(below, -jnp.inf, limits.lower))
+    upper = jnp.where(below, targets, jnp.where(above, jnp.inf, limits.upper))
+    # A row is on a limit if it is within its tolerance of it, or beyond it.
+    near = jnp.minimum(point.tolerance, epsilon(point.c) ** 0.4 * point.scale[n:])
+    nearer = jnp.where(point.c - lower <= upper - point.c, lower, upper)
+    slacks = jnp.where(Box(lower, upper).distance(point.c) <= near, nearer, point.c)
     z = jnp.concatenate([point.x, slacks])
     box = Box(jnp.concatenate([bounds.lower, lower]), jnp.concatenate([bounds.upper, upper]))
-    margin = epsilon(z) ** 0.75 * point.scale
+    margin = jnp.concatenate([epsilon(z) ** 0.75 * point.scale[:n], jnp.zeros_like(slacks)])
     at_lower, at_upper = z - box.lower <= margin, box.upper - z <= margin
-    return Goal(restoring, z, box, limits, weights, point.scale, at_lower, at_upper)
+    return Goal(restoring, costs, targets, z, box, point.scale, at_lower, at_upper)

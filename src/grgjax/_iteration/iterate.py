@@ -39,13 +39,8 @@ class Iterate:
     _basis: Basis
     _weights: tuple[Array, Array]  # of f and c in the Lagrangian
     _radius: Array
-    _reach: Box
     _stationary: Array
     _negligible: Array
-
-    @property
-    def _slack_curvature(self) -> Array:
-        return self._goal.slack_curvature(self._point.c)
 
 
 class Direction:

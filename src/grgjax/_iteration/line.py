@@ -90,7 +90,14 @@ Path = Callable[[Array], tuple[Trial, Array, Array, Array, Array]]
 
 
 def run_search(
-    search: Search, path: Path, line: Line, start: Trial, noise: Array, shortest: Array, when: Array
+    search: Search,
+    path: Path,
+    line: Line,
+    start: Trial,
+    noise: Array,
+    shortest: Array,
+    when: Array,
+    plain: Array,
 ) -> Found:
     """Search while the step is above `shortest`. A rise below `noise` counts as no rise."""
 
@@ -106,10 +113,10 @@ def run_search(
         probe = Probe(t, value, slope, curvature, sufficient)
         step, done, memory = search.advance(line, probe, carry.memory)
         finished = carry.finished | done | ~(step > 0) | (carry.probes >= MAX_PROBES // 2 + 20)
-        step = jnp.where(finished, 0.5 * t, jnp.minimum(step, line.limit)).astype(t.dtype)
+        step = jnp.where(finished, 0.25 * t, jnp.minimum(step, line.limit)).astype(t.dtype)
         going = ~(finished & found.accepted) & (step > shortest) & (carry.probes < MAX_PROBES)
         return _Carry(found, step, memory, finished, going, carry.probes + 1)
 
     nothing = Found(np.False_, jnp.zeros_like(line.first), line.value, start, np.int32(0))
-    carry = _Carry(nothing, line.first, search.init(line), np.False_, when, np.int32(0))
+    carry = _Carry(nothing, line.first, search.init(line), plain, when, np.int32(0))
     return lax.while_loop(lambda carry: carry.going, probe_once, carry).found

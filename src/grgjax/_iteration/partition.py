@@ -16,7 +16,7 @@ BasisRule = Callable[[Basis, Goal], Array]
 
 def pivot_tolerance(array: Array) -> float:
     """A scaled tableau entry below this is noise, as in a redundant row."""
-    return epsilon(array) ** 0.6
+    return max(epsilon(array) ** 0.6, 1e-7)
 
 
 def interior_weight(z: Array, goal: Goal) -> Array:
@@ -61,7 +61,8 @@ def factorise(jacobian: Array, goal: Goal, rows: Array, preference: Array) -> Ba
     size, row_size = goal.scale[:n], goal.scale[n:]
     weight = jnp.maximum(interior_weight(goal.z, goal)[:n], 1e-6 * size)
     weight = jnp.where(goal.fixed[:n], 0.0, weight * preference)
-    threshold = pivot_tolerance(jacobian) * row_size
+    # An inequality that nearly depends on other rows is better left basic than given a poor pivot.
+    threshold = jnp.where(goal.fixed[n:], pivot_tolerance(jacobian), 1e-3) * row_size
 
     def eliminate(carry: tuple[Basis, Array]) -> tuple[Basis, Array]:
         basis, waiting = carry

@@ -27,6 +27,7 @@ class Functions(NamedTuple):
     # (x, weights) -> (v -> H v), or None where second derivatives do not exist
     weighted_hessian: Callable[[Array, tuple[Array, Array]], Callable[[Array], Array] | None]
     equalities: int  # rows known to be equalities before any value is
+    singular_at_zero: bool = False  # x passes through a logarithm, a root or a division
 
 
 class Box(NamedTuple):

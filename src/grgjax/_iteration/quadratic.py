@@ -15,6 +15,7 @@ from grgjax._kernels import argmax, count, epsilon, first, indices, norm, outer,
 
 Product = Callable[[Array], Array]
 MAX_SHIFTS = 60
+SHY = 0.95
 
 
 class Factor(NamedTuple):
@@ -50,10 +51,27 @@ def _newton_step(iterate: Iterate, hessian: Product, capacity: int) -> Array:
     )
     newton = -(factor.rows @ gradient) @ factor.rows
     target = jnp.where(iterate._stationary, jnp.where(inward < 0, -escape, escape), newton)
-    step, reduced_step = walk(iterate, null_space, factor.rows, target)
+    stops = step_limits(iterate)
+    step, reduced_step = walk(iterate, stops, null_space, factor.rows, target)
     bend = jnp.sum(reduced_step * (curvature @ reduced_step))
     descends = bend < -jnp.maximum(noise * jnp.sum(reduced_step**2), iterate._negligible)
-    return jnp.where(iterate._stationary & ~descends, 0.0, step)
+    # The shift shortened the step. Stretch it as far as the unshifted model keeps falling.
+    wanted = jnp.where(bend > 0, -jnp.sum(gradient * reduced_step) / bend, jnp.inf)
+    stretch = jnp.maximum(
+        jnp.minimum(
+            wanted,
+            jnp.min(
+                jnp.where(
+                    step > 0, stops.upper / step, jnp.where(step < 0, stops.lower / step, jnp.inf)
+                )
+            ),
+        ),
+        1.0,
+    )
+    stretch = jnp.where(
+        (factor.shift > 0) & jnp.isfinite(stretch) & ~iterate._stationary, stretch, 1.0
+    )
+    return jnp.where(iterate._stationary & ~descends, 0.0, stretch * step)
 
 
 def reduced_hessian(
@@ -70,7 +88,7 @@ def reduced_hessian(
         null_space, products, size, waiting = carry
         column = first(waiting)
         edge = take(scale, column) * basis.edge(column)
-        product = jnp.concatenate([hessian(edge[:n]), iterate._slack_curvature * edge[n:]])
+        product = jnp.concatenate([hessian(edge[:n]), jnp.zeros_like(edge[n:])])
         product = jnp.where(jnp.isfinite(product), product, 0.0)
         waiting &= indices(n) != column
         return put(null_space, size, edge), put(products, size, product), size + 1, waiting
@@ -89,19 +107,22 @@ def make_definite(curvature: Array, size: Array, least: Array, first_shift: Arra
     by how much the shift must grow, and the factorisation starts again.
     """
     slots = indices(curvature.shape[0])
+    metric = jnp.max(jnp.abs(curvature), axis=0)
 
     def conjugate(carry: tuple[Factor, Array, Array]) -> tuple[Factor, Array, Array]:
         factor, k, shifts = carry
         unit = (slots == k).astype(curvature.dtype)
-        column = take(curvature, k) + factor.shift * unit
+        diagonal = jnp.where(shifts > 0, first_shift, 0.0) + factor.shift * take(metric, k)
+        column = take(curvature, k) + diagonal * unit
         direction = unit - jnp.where(slots < k, factor.rows @ column, 0.0) @ factor.rows
         pivot, length = jnp.sum(direction * column), jnp.sum(direction * direction)
         rounding = 10 * epsilon(column) * jnp.abs(take(column, k))
         definite = pivot > jnp.maximum(least * length, rounding)
-        needed = jnp.maximum(2 * (factor.shift - pivot / length), 4 * factor.shift)
+        deficit = jnp.maximum(-pivot, rounding) / (jnp.sum(metric * direction**2) + tiny(pivot))
+        needed = jnp.maximum(2 * (factor.shift + deficit), 4 * factor.shift)
         factor = Factor(
             put(factor.rows, k, jnp.where(definite, direction / jnp.sqrt(pivot), 0.0)),
-            jnp.where(definite, factor.shift, jnp.maximum(needed, first_shift)),
+            jnp.where(definite, factor.shift, needed),
             jnp.where(definite, factor.weakest, direction),
         )
         return factor, jnp.where(definite, k + 1, 0), shifts + count(~definite)
@@ -111,7 +132,26 @@ def make_definite(curvature: Array, size: Array, least: Array, first_shift: Arra
     return lax.while_loop(lambda c: (c[1] < size) & (c[2] < MAX_SHIFTS), conjugate, start)[0]
 
 
-def walk(iterate: Iterate, null_space: Array, rows: Array, target: Array) -> tuple[Array, Array]:
+def step_limits(iterate: Iterate) -> Box:
+    """How far each variable may move: to its bounds, and x no farther than the trust radius."""
+    goal = iterate._goal
+    is_x = indices(goal.z.size) < iterate._basis.nonbasic.size
+    reach = jnp.where(is_x, iterate._radius * goal.scale, jnp.inf)
+
+    def towards(bound: Array, reached: Array) -> Array:
+        room = jnp.abs(bound - goal.z)
+        if iterate._functions.singular_at_zero:
+            # The model of a logarithm overshoots, and the way back from its pole is slow.
+            pole = is_x & (jnp.abs(bound) < 1e-3 * room) & (room > 1e-3 * goal.scale)
+            room = jnp.where(pole, SHY * room, room)
+        return jnp.where(reached, 0.0, jnp.minimum(room, reach))
+
+    return Box(-towards(goal.box.lower, goal.at_lower), towards(goal.box.upper, goal.at_upper))
+
+
+def walk(
+    iterate: Iterate, stops: Box, null_space: Array, rows: Array, target: Array
+) -> tuple[Array, Array]:
     """Walk towards the model's minimum; at each bound met, hold that variable and aim again.
 
     Basic and nonbasic bounds and the trust radius count alike, so that many bounds can become
@@ -119,9 +159,7 @@ def walk(iterate: Iterate, null_space: Array, rows: Array, target: Array) -> tup
     """
     goal, n = iterate._goal, iterate._basis.nonbasic.size
     variables = indices(goal.z.size)
-    reach = jnp.where(variables < n, iterate._radius * goal.scale, jnp.inf)
-    down = jnp.where(goal.at_lower, 0.0, jnp.maximum(iterate._reach.lower - goal.z, -reach))
-    up = jnp.where(goal.at_upper, 0.0, jnp.minimum(iterate._reach.upper - goal.z, reach))
+    down, up = stops
 
     def leg(carry: tuple) -> tuple:
         step, reduced_step, target, rows, held, _, legs = carry

@@ -8,8 +8,8 @@ from jax import Array
 
 from grgjax._iteration.feasibility import Restoration
 from grgjax._iteration.iterate import Direction
-from grgjax._iteration.point import Scales
 from grgjax._iteration.problem import Problem
+from grgjax._iteration.scaling import Scales
 from grgjax._iteration.termination import Progress, Record
 from grgjax._kernels import indices
 from grgjax._status import RUNNING, Status

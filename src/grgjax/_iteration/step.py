@@ -35,13 +35,11 @@ def step(problem: Problem, method: GRG, state: State) -> State:
     goal = set_goal(point, problem.box, restoring, restoration.weights)
 
     # Partition the variables, and find the reduced gradient.
-    gradient = goal.gradient(point.gradient, point.c)
+    gradient = goal.gradient(point.gradient)
     aim = _aim(tolerances.optimality, method.direction._modelled)
     negligible = termination.negligible_slope(point, goal, gradient, scales.objective, aim)
-    basis = choose_basis(
-        point.jacobian, goal, state.basic, method._basis_rule, point.feasible | correcting
-    )
-    basis, edge = leave_degeneracy(basis, goal, gradient, negligible, point.feasible)
+    basis = choose_basis(point.jacobian, goal, state.basic, method._basis_rule, point.finite)
+    basis, edge = leave_degeneracy(basis, goal, gradient, negligible, point.feasible | restoring)
     reduced = basis.reduce(gradient)
 
     # Test for a stationary point, free of units and in the user's units.
@@ -69,15 +67,14 @@ def step(problem: Problem, method: GRG, state: State) -> State:
         _point=point,
         _goal=goal,
         _basis=basis,
-        _weights=goal.lagrangian_weights(gradient, reduced),
+        _weights=goal.lagrangian_weights(reduced),
         _radius=state.radius,
-        _reach=goal.box,
         _stationary=stationary,
         _negligible=negligible,
     )
     direction, memory = choose_direction(method.direction, iterate, state.memory)
     diverged = termination.diverges(point) & ~stationary
-    stuck = (progress.stalls >= HOPELESS) & ~stationary
+    stuck = (progress.stalls >= HOPELESS) & ~(stationary | correcting)
     out_of_iterations = state.iterations >= tolerances.max_iter
     move = descend(
         iterate,
@@ -105,7 +102,8 @@ def step(problem: Problem, method: GRG, state: State) -> State:
     elsewhere = feasibility.shifted(best.x, scales.variables, bounds, restoration.restarts)
     elsewhere = jnp.where(best.feasible, best.x, elsewhere)
     radius = jnp.where(best.feasible, 0.1 * state.radius, FIRST_RADIUS)
-    progress = progress.after_step(slope, found.accepted, move.fell)
+    close = passes & (slope * aim <= negligible * tolerances.optimality)
+    progress = progress.after_step(slope, found.accepted, move.fell & ~close)
     row = History(
         point.x,
         point.f,

@@ -4,6 +4,8 @@ A scatter, a sort or a LAPACK call splits a CPU loop into separately dispatched 
 ten times the cost. The iteration therefore reads and writes through these, and through masks.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -46,9 +48,10 @@ def argmax(vector: Array) -> tuple[Array, Array]:
     return lax.reduce((indices(vector.size), vector), start, larger, (0,))
 
 
-def first(mask: Array) -> Array:
-    """The index of the first true entry, or the last index if there is none."""
-    return jnp.min(jnp.where(mask, indices(mask.size), mask.size - 1))
+def first(mask: Array, after: Array | int = -1) -> Array:
+    """The index of the first true entry past `after`, or the size if there is none."""
+    index = indices(mask.size)
+    return jnp.min(jnp.where(mask & (index > after), index, mask.size))
 
 
 def norm(array: Array) -> Array:
@@ -84,3 +87,8 @@ def dot(a: Array, b: Array) -> Array:
     if a.ndim == b.ndim == 2 and a.size * b.shape[1] <= 4096:
         return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
     return a @ b
+
+
+def each_row(fn: Callable[[Array], Array], matrix: Array) -> Array:
+    """`vmap`, but a loop on a CPU, where it is faster and keeps matrix products out of the kernel."""
+    return lax.platform_dependent(matrix, cpu=partial(lax.map, fn), default=jax.vmap(fn))

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from grgjax._kernels import each_row
+
 Function = Callable[[Array, Any], Array]  # of x and the parameters
 
 
@@ -33,13 +35,18 @@ class Differentiable:
 
     @cached_property
     def value_and_jacobian(self) -> Callable[[Array, Any], tuple[Array, Array]]:
-        def by(mode: Any) -> Any:
-            twice = lambda x, parameters: (self.value(x, parameters),) * 2
-            return jax.jit(lambda x, parameters: mode(twice, has_aux=True)(x, parameters)[::-1])
+        def reverse(x: Array, parameters: Any) -> tuple[Array, Array]:
+            value, pullback = jax.vjp(lambda x: self.value(x, parameters), x)
+            if value.ndim == 0:
+                return value, pullback(jnp.ones_like(value))[0]
+            return value, each_row(lambda e: pullback(e)[0], jnp.eye(value.size, dtype=x.dtype))
 
-        # A reverse sweep costs about two forward ones.
-        wide = 2 * self._output.size <= self._x.size
-        modes = [by(jax.jacrev), by(jax.jacfwd)][:: 1 if wide else -1]
+        def forward(x: Array, parameters: Any) -> tuple[Array, Array]:
+            value, pushforward = jax.linearize(lambda x: self.value(x, parameters), x)
+            return value, each_row(pushforward, jnp.eye(x.size, dtype=x.dtype)).T
+
+        wide = self._output.size <= self._x.size
+        modes = [jax.jit(reverse), jax.jit(forward)][:: 1 if wide else -1]
         for mode in modes:
             if works(mode, self._x, self._parameters):
                 return mode

@@ -65,7 +65,9 @@ class Model:
             return lambda v: of_f(v) + of_c(v)
 
         values = lambda x: (self.objective.value(x, parameters), self.rows.value(x, parameters))
-        return Functions(values, linearise, gradient, hessian, self.equalities, self.singular_at_zero)
+        return Functions(
+            values, linearise, gradient, hessian, self.equalities, self.singular_at_zero
+        )
 
 
 class _Same:

@@ -65,15 +65,14 @@ def factorise(jacobian: Array, goal: Goal, rows: Array, preference: Array) -> Ba
     threshold = jnp.where(goal.fixed[n:], pivot_tolerance(jacobian), 1e-3) * row_size
 
     def eliminate(carry: tuple[Basis, Array]) -> tuple[Basis, Array]:
-        basis, waiting = carry
-        row = first(waiting)
+        basis, row = carry
         entries = jnp.abs(take(basis.tableau, row))
         usable = (basis.nonbasic < n) & (entries * size > take(threshold, row))
         column, score = argmax(jnp.where(usable, entries * weight, 0.0))
-        return basis.pivot(row, column, score > 0), waiting & (indices(m) != row)
+        return basis.pivot(row, column, score > 0), first(rows, after=row)
 
-    start = Basis.of_slacks(jacobian), rows
-    return lax.while_loop(lambda carry: jnp.any(carry[1]), eliminate, start)[0]
+    start = Basis.of_slacks(jacobian), first(rows)
+    return lax.while_loop(lambda carry: carry[1] < m, eliminate, start)[0]
 
 
 def improve(basis: Basis, goal: Goal, rule: BasisRule, when: Array) -> Basis:

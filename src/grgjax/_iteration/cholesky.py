@@ -1,0 +1,51 @@
+"""A Cholesky factorisation that shifts the diagonal until the matrix is positive definite."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from grgjax._kernels import count, epsilon, indices, put, take, tiny
+
+MAX_SHIFTS = 60
+
+
+class Factor(NamedTuple):
+    rows: Array  # the shifted matrix has the inverse rows.T @ rows
+    shift: Array  # in units of each row's largest entry
+    weakest: Array  # the direction of least curvature met, zero if no shift was needed
+
+
+def make_definite(matrix: Array, size: Array, least: Array, first_shift: Array) -> Factor:
+    """Factorise the leading `size` rows, shifted just enough for a curvature above `least`.
+
+    Each unit vector is made conjugate to those before it, which gives the inverse factor without
+    a triangular solve. One whose curvature falls short shows by how much the shift must grow,
+    and the work starts again. Beyond `first_shift`, each diagonal entry is shifted in proportion
+    to its row, so that one variable's negative curvature does not hold back the others.
+    """
+    slots = indices(matrix.shape[0])
+    metric = jnp.max(jnp.abs(matrix), axis=0)
+
+    def conjugate(carry: tuple[Factor, Array, Array]) -> tuple[Factor, Array, Array]:
+        factor, k, shifts = carry
+        unit = (slots == k).astype(matrix.dtype)
+        diagonal = jnp.where(shifts > 0, first_shift, 0.0) + factor.shift * take(metric, k)
+        column = take(matrix, k) + diagonal * unit
+        direction = unit - jnp.where(slots < k, factor.rows @ column, 0.0) @ factor.rows
+        pivot, length = jnp.sum(direction * column), jnp.sum(direction * direction)
+        rounding = 10 * epsilon(column) * jnp.abs(take(column, k))
+        definite = pivot > jnp.maximum(least * length, rounding)
+        deficit = jnp.maximum(-pivot, rounding) / (jnp.sum(metric * direction**2) + tiny(pivot))
+        needed = jnp.maximum(2 * (factor.shift + deficit), 4 * factor.shift)
+        factor = Factor(
+            put(factor.rows, k, jnp.where(definite, direction / jnp.sqrt(pivot), 0.0)),
+            jnp.where(definite, factor.shift, needed),
+            jnp.where(definite, factor.weakest, direction),
+        )
+        return factor, jnp.where(definite, k + 1, 0), shifts + count(~definite)
+
+    start = Factor(jnp.zeros_like(matrix), jnp.zeros_like(least), jnp.zeros_like(metric))
+    unfinished = lambda carry: (carry[1] < size) & (carry[2] < MAX_SHIFTS)
+    return lax.while_loop(unfinished, conjugate, (start, np.int32(0), np.int32(0)))[0]

@@ -92,3 +92,35 @@ def dot(a: Array, b: Array) -> Array:
 def each_row(fn: Callable[[Array], Array], matrix: Array) -> Array:
     """`vmap`, but a loop on a CPU, where it is faster and keeps matrix products out of the kernel."""
     return lax.platform_dependent(matrix, cpu=partial(lax.map, fn), default=jax.vmap(fn))
+
+
+def exchange_rows(
+    matrix: Array, at_row: Array, at_column: Array, factors: Array, row: Array
+) -> Array:
+    """Clear the marked row and column of `matrix`, then add `outer(factors, row)`.
+
+    Rows with a zero factor must need no change. Large problems are mostly sparse, so a CPU
+    visits only the others, in place.
+    """
+
+    def all_rows(matrix: Array) -> Array:
+        return jnp.where(at_row[:, None] | at_column[None, :], 0.0, matrix) + outer(factors, row)
+
+    def next_row(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrix, i = carry
+        new = jnp.where(take(at_row, i) | at_column, 0.0, take(matrix, i)) + take(factors, i) * row
+        return put(matrix, i, new), first(factors != 0, after=i)
+
+    def changed_rows(matrix: Array) -> Array:
+        start = matrix, first(factors != 0)
+        return lax.while_loop(lambda carry: carry[1] < factors.size, next_row, start)[0]
+
+    if factors.size < 24:
+        return all_rows(matrix)
+    return lax.platform_dependent(matrix, cpu=changed_rows, default=all_rows)
+
+
+def apply_if(condition: Array, fn: Callable[[Tree], Tree], value: Tree) -> Tree:
+    """`fn(value)` if `condition`, else `value`, without the copies that `lax.cond` makes."""
+    once = lambda carry: (fn(carry[0]), np.False_)
+    return lax.while_loop(lambda carry: carry[1], once, (value, condition))[0]

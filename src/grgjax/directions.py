@@ -8,7 +8,7 @@ Below, r is the reduced gradient, and a nonbasic variable is free unless it sits
             return -jnp.sign(iterate.reduced_gradient), memory
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -168,7 +168,7 @@ class BFGS(Direction):
         usable = (known >= 0) & (sbs > 0) & jnp.isfinite(jnp.sum(update))
         hessian = jnp.where(usable, hessian + update, hessian)
 
-        step = _quadratic.newton_step(
+        step, _ = _quadratic.newton_step(
             iterate, lambda v: jnp.where(point.feasible, hessian @ v, 0.0)
         )
         updates = jnp.where(point.feasible, jnp.maximum(known, 0) + _kernels.count(usable), -1)
@@ -193,10 +193,18 @@ class Newton(Direction):
     def __post_init__(self) -> None:
         _check_choice("hessian", self.hessian, "exact", "finite-difference")
 
-    def propose(self, iterate: Iterate, memory: Any) -> tuple[Array, Any]:
+    def init(self, n: int, z: Array) -> Array:
+        return jnp.zeros(z.shape, bool)
+
+    def propose(self, iterate: Iterate, memory: Array) -> tuple[Array, Array]:
+        # The memory holds the variables on which the Hessian was definite one short step ago.
+        checked = iterate._stationary & jnp.all(memory | ~iterate.free)
+        iterate = replace(iterate, free=iterate.free & ~checked)
         point, exact = iterate._point, self.hessian == "exact"
         bounds = iterate._goal.box.split(point.x.size)[0]
         product = _iterate.hessian_product(
             iterate._functions, point, iterate._weights, bounds, exact
         )
-        return _quadratic.newton_step(iterate, product), memory
+        step, definite = _quadratic.newton_step(iterate, product)
+        short = _kernels.norm(step / iterate._goal.scale) < 0.01
+        return step, iterate.free & (definite & short & point.feasible)

@@ -5,8 +5,12 @@ import os
 import jax
 
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
-# With this, XLA compiles a whole loop as one kernel and stops dispatching each operation in it.
-_OPTIONS = {"xla_cpu_small_while_loop_byte_threshold": "1000000000"}
+_OPTIONS = {
+    # XLA compiles a whole loop as one kernel, and stops dispatching each operation in it.
+    "xla_cpu_small_while_loop_byte_threshold": "1000000000",
+    # LLVM vectorises loops of 9 to 50 trips that it would unroll, and compiles twice as fast.
+    "-unroll-full-max-count": "8",
+}
 
 
 def tune_cpu(devices: int | None = None) -> None:

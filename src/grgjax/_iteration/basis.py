@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from grgjax._kernels import gather, indices, outer, take
+from grgjax._kernels import exchange_rows, gather, indices, take
 
 
 class Basis(NamedTuple):
@@ -63,12 +63,11 @@ class Basis(NamedTuple):
         old_row = take(self.tableau, row)
         new_row = jnp.where(when, jnp.where(at_column, 1.0, -old_row) / take(old_row, column), 0.0)
         factors = jnp.where(at_row, 1.0, take(self.tableau, column, axis=1))
-        kept = jnp.where(at_row[:, None] | at_column[None, :], 0.0, self.tableau)
         leaving, entering = take(self.basic, row), take(self.nonbasic, column)
         variable = jnp.where(when, indices(n + m), -1)
         place = jnp.where(variable == entering, n + row, self.place)
         return Basis(
-            kept + outer(factors, new_row),
+            exchange_rows(self.tableau, at_row, at_column, jnp.where(when, factors, 0.0), new_row),
             jnp.where(at_row, entering, self.basic),
             jnp.where(at_column, leaving, self.nonbasic),
             jnp.where(variable == leaving, column, place),

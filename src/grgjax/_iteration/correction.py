@@ -11,10 +11,11 @@ from grgjax._iteration.goal import Goal
 from grgjax._iteration.partition import interior_weight, pivot_tolerance
 from grgjax._iteration.point import Point
 from grgjax._iteration.problem import Functions
-from grgjax._kernels import argmax, count, epsilon, indices, norm, outer, select, take
+from grgjax._kernels import apply_if, argmax, count, epsilon, indices, norm, outer, select, take
 
 MAX_CORRECTIONS = 25
 MAX_SETBACKS = 2
+SLOW = 0.05
 
 
 class Trial(NamedTuple):
@@ -67,7 +68,8 @@ def correct(
         hopeful = finite & (error < 10 * carry.best.error) & (setbacks < MAX_SETBACKS)
         going = ~converged & hopeful & (carry.evaluations < MAX_CORRECTIONS)
         here = jnp.concatenate([x, c])
-        basis = _broyden(basis, here - carry.previous, goal.scale, going & (carry.evaluations > 0))
+        slow = going & (error > SLOW * carry.best.error)
+        basis = apply_if(slow, lambda b: _broyden(b, here - carry.previous, goal.scale), basis)
         basis, z = _newton_step(basis, goal, here, carry.z, carry.landed, margin, going)
         best = select(converged | (error < carry.best.error), trial, carry.best)
         nothing = jnp.zeros_like(carry.landed)
@@ -85,7 +87,7 @@ def correct(
     return end.best, end.evaluations
 
 
-def _broyden(basis: Basis, change: Array, scale: Array, when: Array) -> Basis:
+def _broyden(basis: Basis, change: Array, scale: Array) -> Basis:
     """Broyden's least change to the Jacobian that explains `change` in (x, c), on the tableau."""
     n = basis.nonbasic.size
     moved = jnp.where(indices(change.size) < n, change / scale**2, 0.0)
@@ -93,7 +95,7 @@ def _broyden(basis: Basis, change: Array, scale: Array, when: Array) -> Basis:
     nonbasic_change = basis.columns(change)
     defect = basis.rows(change) - basis.tableau @ nonbasic_change
     pivot = jnp.sum(row * nonbasic_change)
-    usable = when & (pivot > 0.01 * jnp.sum(moved * change))
+    usable = pivot > 0.01 * jnp.sum(moved * change)
     update = outer(jnp.where(usable, defect / pivot, 0.0), jnp.where(usable, row, 0.0))
     return basis._replace(tableau=basis.tableau + update)
 

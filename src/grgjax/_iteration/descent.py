@@ -38,7 +38,7 @@ def choose_direction(direction: Direction, iterate: Iterate, memory: Any) -> tup
         movable = iterate.free & ~iterate._goal.blocks(p) & ~iterate._stationary
         return iterate._basis.lift(jnp.where(movable, p, 0.0).astype(iterate.z.dtype)), remembered
 
-    gauss_newton = lambda: (newton_step(iterate, jnp.zeros_like), memory)
+    gauss_newton = lambda: (newton_step(iterate, jnp.zeros_like)[0], memory)
     return lax.cond(iterate._goal.restoring, gauss_newton, proposed)
 
 

@@ -72,7 +72,9 @@ def factorise(jacobian: Array, goal: Goal, rows: Array, preference: Array) -> Ba
         return basis.pivot(row, column, score > 0), first(rows, after=row)
 
     start = Basis.of_slacks(jacobian), first(rows)
-    return lax.while_loop(lambda carry: carry[1] < m, eliminate, start)[0]
+    basis, _ = lax.while_loop(lambda carry: carry[1] < m, eliminate, start)
+    # Each variable was swapped at most once, so the places need no keeping inside the loop.
+    return basis._replace(place=jnp.concatenate([basis.nonbasic, basis.basic]))
 
 
 def improve(basis: Basis, goal: Goal, rule: BasisRule, when: Array) -> Basis:

@@ -26,8 +26,9 @@ class Model(NamedTuple):
     size: Array
 
 
-def newton_step(iterate: Iterate, product: Product) -> Array:
-    """The step over z, given the product with the Lagrangian's Hessian in x.
+def newton_step(iterate: Iterate, product: Product) -> tuple[Array, Array]:
+    """The step over z, given the product with the Lagrangian's Hessian in x, and whether
+    the reduced Hessian was positive definite.
 
     At a stationary point it follows negative curvature, and is zero if there is none.
     """
@@ -41,7 +42,7 @@ def newton_step(iterate: Iterate, product: Product) -> Array:
     return lax.cond(jnp.sum(iterate.free) <= usual, partial(step, usual), partial(step, n))
 
 
-def _newton_step(iterate: Iterate, product: Product, capacity: int) -> Array:
+def _newton_step(iterate: Iterate, product: Product, capacity: int) -> tuple[Array, Array]:
     eps, stationary = epsilon(iterate.z), iterate._stationary
     model = reduced_model(iterate, product, capacity)
     pull = norm(model.gradient) / iterate._radius
@@ -60,7 +61,9 @@ def _newton_step(iterate: Iterate, product: Product, capacity: int) -> Array:
     room = jnp.where(step == 0, jnp.inf, jnp.where(step > 0, limits.upper, limits.lower) / step)
     stretch = jnp.minimum(jnp.where(bend > 0, -slope / bend, jnp.inf), jnp.min(room))
     stretch = jnp.where((factor.shift > 0) & (stretch > 1) & (stretch < jnp.inf), stretch, 1.0)
-    return jnp.where(stationary, jnp.where(descends, 1.0, 0.0), stretch) * step
+    return jnp.where(stationary, jnp.where(descends, 1.0, 0.0), stretch) * step, ~jnp.any(
+        factor.weakest != 0
+    )
 
 
 def reduced_model(iterate: Iterate, product: Product, capacity: int) -> Model:

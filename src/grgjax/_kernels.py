@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+SHORT = 16
 Tree = TypeVar("Tree")
 
 
@@ -83,9 +84,11 @@ def tiny(array: Array) -> float:
 
 
 def dot(a: Array, b: Array) -> Array:
-    """`a @ b` for vectors and matrices."""
+    """`a @ b` for vectors and matrices. A small one is a sum, which fuses with its neighbours."""
     if a.ndim == b.ndim == 2 and a.size * b.shape[1] <= 4096:
         return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
+    if a.ndim != b.ndim and max(*a.shape, *b.shape) <= SHORT:
+        return jnp.sum(a * b[None, :], axis=1) if b.ndim == 1 else jnp.sum(a[:, None] * b, axis=0)
     return a @ b
 
 

@@ -169,7 +169,7 @@ class BFGS(Direction):
         hessian = jnp.where(usable, hessian + update, hessian)
 
         step, _ = _quadratic.newton_step(
-            iterate, lambda v: jnp.where(point.feasible, hessian @ v, 0.0)
+            iterate, lambda v: jnp.where(iterate._goal.restoring, 0.0, hessian @ v)
         )
         updates = jnp.where(point.feasible, jnp.maximum(known, 0) + _kernels.count(usable), -1)
         return step, _Secant(hessian, updates, point.x, point.gradient, point.jacobian)

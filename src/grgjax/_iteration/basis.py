@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from grgjax._kernels import exchange_rows, gather, indices, take
+from grgjax._kernels import dot, exchange_rows, gather, indices, take
 
 
 class Basis(NamedTuple):
@@ -44,12 +44,12 @@ class Basis(NamedTuple):
     def lift(self, step: Array) -> Array:
         """Z p: keep the nonbasic entries of `step`, and let the basic ones follow."""
         p = self.columns(step)
-        return self.merge(p, self.tableau @ p)
+        return self.merge(p, dot(self.tableau, p))
 
     def reduce(self, gradient: Array) -> Array:
         """Z' g: the reduced gradient over all variables, zero at the basic ones."""
         basic = self.rows(gradient)
-        return self.merge(self.columns(gradient) + basic @ self.tableau, jnp.zeros_like(basic))
+        return self.merge(self.columns(gradient) + dot(basic, self.tableau), jnp.zeros_like(basic))
 
     def edge(self, column: Array) -> Array:
         """A column of Z: how all variables move when one nonbasic variable rises by 1."""

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from grgjax._kernels import count, epsilon, indices, put, take, tiny
+from grgjax._kernels import dot, count, epsilon, indices, put, take, tiny
 
 MAX_SHIFTS = 60
 
@@ -33,7 +33,7 @@ def make_definite(matrix: Array, size: Array, least: Array, first_shift: Array) 
         unit = (slots == k).astype(matrix.dtype)
         diagonal = jnp.where(shifts > 0, first_shift, 0.0) + factor.shift * take(metric, k)
         column = take(matrix, k) + diagonal * unit
-        direction = unit - jnp.where(slots < k, factor.rows @ column, 0.0) @ factor.rows
+        direction = unit - dot(jnp.where(slots < k, dot(factor.rows, column), 0.0), factor.rows)
         pivot, length = jnp.sum(direction * column), jnp.sum(direction * direction)
         rounding = 10 * epsilon(column) * jnp.abs(take(column, k))
         definite = pivot > jnp.maximum(least * length, rounding)

@@ -1,25 +1,24 @@
-"""One move: the direction, the ratio test, and the search along the corrected path."""
+"""One move: the direction, the ratio test, the search, and the trust radius for the next."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from grgjax._iteration.correction import Trial, correct
-from grgjax._iteration.iterate import Direction, Iterate, hessian_product
-from grgjax._iteration.line import Found, Line, Search, run_search
-from grgjax._iteration.partition import factorise, pivot_tolerance
+from grgjax._iteration import feasibility, path
+from grgjax._iteration.correction import stay
+from grgjax._iteration.iterate import Direction, Iterate
+from grgjax._iteration.line import Found, Line, Sample, Search, run_search
+from grgjax._iteration.partition import pivot_tolerance
 from grgjax._iteration.quadratic import newton_step
 from grgjax._kernels import epsilon, norm, tiny
 
-
-NEWTON_REACH = 10.0
+MAX_RADIUS = 1e3
 
 
 class Move(NamedTuple):
     found: Found
-    fell: Array  # by more than rounding explains
+    fell: Array  # by enough to count as progress
     radius: Array
 
 
@@ -38,8 +37,9 @@ def choose_direction(direction: Direction, iterate: Iterate, memory: Any) -> tup
         movable = iterate.free & ~iterate._goal.blocks(p) & ~iterate._stationary
         return iterate._basis.lift(jnp.where(movable, p, 0.0).astype(iterate.z.dtype)), remembered
 
-    gauss_newton = lambda: (newton_step(iterate, jnp.zeros_like)[0], memory)
-    return lax.cond(iterate._goal.restoring, gauss_newton, proposed)
+    # One variable or one bound at a time would be a slow way to feasibility.
+    linear_model = lambda: (newton_step(iterate, jnp.zeros_like)[0], memory)
+    return lax.cond(iterate._goal.restoring, linear_model, proposed)
 
 
 def ratio_test(iterate: Iterate, direction: Array) -> Array:
@@ -56,90 +56,65 @@ def descend(
     direction: Array,
     search: Search,
     *,
-    modelled: Array,
+    modelled: Array | bool,
     correcting: Array,
-    typical: Array,
     when: Array,
 ) -> Move:
-    """Search along `direction`. While `correcting`, make one Newton correction instead."""
-    point, goal, n = iterate._point, iterate._goal, iterate._point.x.size
-    eps, prices = epsilon(direction), iterate.reduced_gradient[n:]
-    merit = lambda f, c, residual: goal.value(f, c) - jnp.sum(prices * residual)
-    residual = point.c - goal.z[n:]
-    here = Trial(
-        point.x,
-        point.f,
-        point.c,
-        residual,
-        norm(residual / point.scale[n:]),
-        np.False_,
-        iterate.basic,
+    """Search along `direction`. While `correcting`, make one Newton correction instead.
+
+    A `modelled` direction is a step that is already within the bounds and the trust radius.
+    """
+    point, goal, eps = iterate._point, iterate._goal, epsilon(direction)
+    here = stay(point, goal, iterate._basis)
+    length = norm((direction / goal.scale)[: point.x.size]) + tiny(direction)
+    limit = jnp.minimum(ratio_test(iterate, direction), MAX_RADIUS * iterate._goal.radius / length)
+    line = Line(
+        value=path.merit(iterate, here),
+        slope=jnp.sum(iterate.reduced_gradient * direction),
+        first=jnp.where(modelled, 1.0, jnp.minimum(iterate._goal.radius / length, limit)),
+        limit=jnp.where(modelled, jnp.maximum(limit, 1.0), limit),
     )
 
-    def path(t: Array) -> tuple[Trial, Array, Array, Array, Array]:
-        trial, evaluations = correct(
-            iterate._functions, point, goal, iterate._basis, goal.z + t * direction
-        )
-        # The merit cancels the error that the correction leaves, to first order.
-        value = jnp.where(trial.converged, merit(trial.f, trial.c, trial.residual), jnp.inf)
-        near = norm((trial.x - point.x) / goal.scale[:n]) <= NEWTON_REACH
-        closer = trial.converged | (near & (trial.error < 0.5 * here.error))
-        value = jnp.where(correcting, jnp.where(closer, -jnp.inf, jnp.inf), value)
-        derivatives = _path_derivatives(iterate, direction, trial, search)
-        return trial, evaluations + min(search.order, 1), value, *derivatives
+    def along(t: Array) -> Sample:
+        sample = path.sample(iterate, direction, search, jnp.where(correcting & (t < 1), 0.0, t))
+        verdict = jnp.where(feasibility.is_closer(point, here, sample.trial), -jnp.inf, jnp.inf)
+        return sample._replace(value=jnp.where(correcting, verdict, sample.value))
 
-    length = norm(direction[:n] / goal.scale[:n]) + tiny(direction)
-    limit = jnp.minimum(ratio_test(iterate, direction), 1e3 * iterate._radius / length)
-    limit = jnp.where(modelled, jnp.maximum(limit, 1.0), limit)
-    first = jnp.where(modelled, 1.0, jnp.minimum(iterate._radius / length, limit))
-    slope = jnp.sum(iterate.reduced_gradient * direction)
-    line = Line(merit(point.f, point.c, residual), slope, first, limit)
-
-    terms = jnp.abs(iterate._weights[0] * point.gradient * point.x)
-    noise = jnp.abs(line.value) + jnp.sum(terms) + jnp.abs(iterate._weights[1]) @ point.scale[n:]
-    noise *= 10 * eps
-    # A function can hide cancellation from that estimate, so a short Newton step gets more.
-    hidden = eps**0.67 * jnp.maximum(jnp.abs(point.f), jnp.minimum(typical, 1.0))
-    allowance = noise + jnp.where(modelled & point.feasible & (length < eps**0.33), hidden, 0.0)
-    allowance = jnp.where(iterate._stationary, -noise - iterate._negligible, allowance)
-    shortest = jnp.where(iterate._stationary, 1e-3, eps / length)
-    shortest = jnp.where(correcting, jnp.inf, shortest)
-    descends = (first > 0) & jnp.where(iterate._stationary, length > eps, slope < 0)
+    noise = _rounding(iterate, line.value)
+    # A function can hide cancellation from that estimate, so a short Newton step may rise more.
+    hidden = eps**0.67 * jnp.maximum(jnp.abs(point.f), jnp.minimum(point.typical, 1.0))
+    short = length < jnp.minimum(eps**0.33, 0.5 * goal.radius)
+    rise = noise + jnp.where(point.feasible & modelled & short, hidden, 0.0)
+    # From a stationary point, only a clear fall shows that it was a saddle.
+    stationary = iterate._stationary
+    descends = (line.first > 0) & jnp.where(stationary, length > eps, line.slope < 0)
     found = run_search(
-        search, path, line, here, allowance, shortest, when & (correcting | descends), correcting
+        search,
+        along,
+        line,
+        here,
+        noise=jnp.where(stationary, -noise - iterate._negligible, rise),
+        shortest=jnp.where(
+            correcting, jnp.where(length > eps, 0.1, 1.0), jnp.where(stationary, 1e-3, eps / length)
+        ),
+        plain=correcting,
+        when=when & (correcting | descends),
     )
 
-    taken, whole = found.step * length, found.step >= first
-    radius = jnp.where(
-        whole, jnp.maximum(iterate._radius, 3 * taken), jnp.maximum(taken, 0.01 * first * length)
-    )
-    radius = jnp.where(
-        found.accepted & ~correcting, jnp.clip(radius, eps**0.75, 1e3), iterate._radius
-    )
+    taken, tried = found.step * length, line.first * length
+    shrunk = jnp.maximum(taken, 0.01 * tried)
+    radius = jnp.where(taken >= tried, jnp.maximum(iterate._goal.radius, 3 * taken), shrunk)
+    radius = jnp.clip(radius, eps**0.75, MAX_RADIUS)
     # The violation has no natural end: slow progress there must give way to a restart.
-    held_back = whole & (taken > 0.5 * iterate._radius)
-    enough = jnp.where(goal.restoring & ~held_back, 1e-3 * line.value, noise)
-    return Move(found, found.accepted & (found.value < line.value - enough), radius)
+    held_back = (taken >= tried) & (taken > 0.5 * iterate._goal.radius)
+    enough = jnp.where(goal.restoring & ~held_back, 1e-3 * line.value, rise)
+    fell = found.accepted & (found.value < line.value - enough)
+    return Move(found, fell, jnp.where(found.accepted & ~correcting, radius, iterate._goal.radius))
 
 
-def _path_derivatives(
-    iterate: Iterate, direction: Array, trial: Trial, search: Search
-) -> tuple[Array, Array]:
-    """The slope and curvature at `trial` of the path on which the basic variables follow."""
-    unknown = jnp.full_like(trial.f, jnp.nan)
-    if search.order == 0:
-        return unknown, unknown
-    functions, goal, n = iterate._functions, iterate._goal, trial.x.size
-    at = functions.linearise(trial.x)
-    same_basis = jnp.where(iterate.basic[:n], 1e8, 1.0)
-    basis = factorise(at.jacobian, goal, ~iterate.basic[n:], same_basis)
-    gradient, tangent = goal.gradient(at.gradient), basis.lift(direction)
-    slope = jnp.sum(gradient * tangent)
-    if search.order == 1:
-        return slope, unknown
-    weights = goal.lagrangian_weights(basis.reduce(gradient))
-    point = iterate._point._replace(probe=trial.x, gradient=at.gradient, jacobian=at.jacobian)
-    product = hessian_product(
-        functions, point, weights, goal.box.split(n)[0], search._exact_curvature
-    )
-    return slope, jnp.sum(tangent[:n] * product(tangent[:n]))
+def _rounding(iterate: Iterate, value: Array) -> Array:
+    """How much rounding there is in the merit, from the size of its terms."""
+    point, (of_f, of_c) = iterate._point, iterate._weights
+    terms = jnp.sum(jnp.abs(of_f * point.gradient * point.x))
+    terms += jnp.sum(jnp.abs(of_c) * point.scale[point.x.size :])
+    return 10 * epsilon(value) * (jnp.abs(value) + terms)

@@ -1,7 +1,7 @@
 """Reaching a feasible point, by three means in turn.
 
 1. The Newton correction alone, for as long as it halves the violation.
-2. Steps that minimise the sum of squared violations, until Newton is worth another try.
+2. Reduced-gradient steps on the violation itself, with Newton tried again ever more rarely.
 3. Where those end at a stationary point, or a function is not finite, a restart nearby.
 """
 
@@ -11,33 +11,42 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from grgjax._iteration.correction import Trial
 from grgjax._iteration.point import Point
 from grgjax._iteration.problem import Box
-from grgjax._kernels import take
+from grgjax._iteration.termination import Record
+from grgjax._kernels import count, norm, take
 
-# Each restart's (length, bias). All-positive shifts come first: they suit log and sqrt.
-PATIENCE = 4.0
+NEWTON_REACH = 10.0  # in units of each variable's scale
+EAGERNESS = 4.0
+# Each restart's length and bias. All-positive shifts come first: they suit log and sqrt.
 SHIFTS = np.array([(0.1, 1.0), (2.0, 1.0), (2.0, -1.0), (4.0, 0.0), (20.0, 0.0), (100.0, 1.0)])
 
 
 class Restoration(NamedTuple):
-    newton_below: Array  # the violation below which the Newton correction is tried again
-    patience: Array  # the factor by which that level rises with each step
-    weights: Array  # (m,) of the squared violations
+    newton_below: Array  # the violation below which the Newton correction is tried
+    eagerness: Array  # the factor by which that level rises with each step
+    weights: Array  # (m,) of the rows' violations
     restarts: Array
 
     @classmethod
     def at_start(cls, m: int, dtype: Any) -> "Restoration":
-        return cls(
-            jnp.full((), jnp.inf, dtype),
-            jnp.full((), PATIENCE, dtype),
-            jnp.ones(m, dtype),
-            jnp.zeros((), np.int32),
-        )
+        full = lambda value: jnp.full((), value, dtype)
+        return cls(full(jnp.inf), full(EAGERNESS), jnp.ones(m, dtype), jnp.zeros((), np.int32))
 
     @property
     def exhausted(self) -> Array:
         return self.restarts >= len(SHIFTS)
+
+    def after_step(self, point: Point, newton_failed: Array, restart: Array) -> "Restoration":
+        below = jnp.where(newton_failed, 0.2 * point.violation, self.eagerness * self.newton_below)
+        eagerness = jnp.where(newton_failed, jnp.sqrt(self.eagerness), self.eagerness)
+        return Restoration(
+            jnp.where(restart | point.feasible, jnp.inf, below),
+            jnp.where(restart, EAGERNESS, eagerness),
+            self.weights,
+            self.restarts + count(restart),
+        )
 
 
 def choose_phase(point: Point, restoration: Restoration) -> tuple[Array, Array, Restoration]:
@@ -50,28 +59,19 @@ def choose_phase(point: Point, restoration: Restoration) -> tuple[Array, Array, 
     return correcting, infeasible & ~correcting, restoration._replace(weights=weights)
 
 
-def after_step(
-    restoration: Restoration, point: Point, newton_failed: Array, restart: Array
-) -> Restoration:
-    below = jnp.where(
-        newton_failed, 0.2 * point.violation, restoration.patience * restoration.newton_below
-    )
-    patience = jnp.where(newton_failed, restoration.patience**0.6, restoration.patience)
-    below = jnp.where(restart | point.feasible, jnp.inf, below)
-    return Restoration(
-        below,
-        jnp.where(restart, PATIENCE, patience),
-        restoration.weights,
-        restoration.restarts + restart.astype(np.int32),
-    )
+def is_closer(point: Point, start: Trial, trial: Trial) -> Array:
+    """Whether a Newton correction reached feasibility, or halved the error without straying."""
+    near = norm((trial.x - point.x) / point.scale[: point.x.size]) <= NEWTON_REACH
+    return trial.converged | (near & (trial.error < 0.5 * start.error))
 
 
-def shifted(x: Array, size: Array, bounds: Box, restarts: Array) -> Array:
-    """A new start near `x`, within the bounds. It is irregular, to break any symmetry."""
+def restart_point(best: Record, size: Array, box: Box, restoration: Restoration) -> Array:
+    """The best point if it is feasible, else one near it: irregular, to break any symmetry."""
+    x, bounds = best.x, box.split(best.x.size)[0]
     irregular = np.random.default_rng(0).uniform(0.05, 0.95, (len(SHIFTS), x.size))
     shifts = SHIFTS[:, :1] * (SHIFTS[:, 1:] + irregular - 0.5)
-    attempt = jnp.minimum(restarts, len(SHIFTS) - 1)
+    attempt = jnp.minimum(restoration.restarts, len(SHIFTS) - 1)
     shift = size * take(jnp.asarray(shifts, x.dtype), attempt)
     shift = jnp.where(bounds.room(x, shift) < 0.1 * size, -shift, shift)
-    share = take(jnp.asarray(irregular, x.dtype), attempt)
-    return x + jnp.sign(shift) * jnp.minimum(jnp.abs(shift), share * bounds.room(x, shift))
+    room = take(jnp.asarray(irregular, x.dtype), attempt) * bounds.room(x, shift)
+    return jnp.where(best.feasible, x, x + jnp.sign(shift) * jnp.minimum(jnp.abs(shift), room))

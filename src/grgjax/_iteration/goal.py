@@ -21,6 +21,8 @@ class Goal(NamedTuple):
     z: Array
     box: Box
     scale: Array
+    radius: Array  # of the trust region, in units of the scale
+    trust: Array  # below 1 for a variable with which, when it was basic, corrections failed
     at_lower: Array
     at_upper: Array
 
@@ -49,7 +51,9 @@ class Goal(NamedTuple):
         return objective, self.costs - reduced[-self.costs.size :]
 
 
-def set_goal(point: Point, box: Box, restoring: Array, weights: Array) -> Goal:
+def set_goal(
+    point: Point, box: Box, restoring: Array, weights: Array, radius: Array, trust: Array
+) -> Goal:
     n = point.x.size
     bounds, limits = box.split(n)
     targets = limits.clip(point.c)
@@ -66,4 +70,4 @@ def set_goal(point: Point, box: Box, restoring: Array, weights: Array) -> Goal:
     box = Box(jnp.concatenate([bounds.lower, lower]), jnp.concatenate([bounds.upper, upper]))
     margin = jnp.concatenate([epsilon(z) ** 0.75 * point.scale[:n], jnp.zeros_like(slacks)])
     at_lower, at_upper = z - box.lower <= margin, box.upper - z <= margin
-    return Goal(restoring, costs, targets, z, box, point.scale, at_lower, at_upper)
+    return Goal(restoring, costs, targets, z, box, point.scale, radius, trust, at_lower, at_upper)

@@ -26,21 +26,45 @@ class Iterate:
         restart: True when the last step made no progress, so that memory should be dropped.
     """
 
-    z: Array
-    lower: Array
-    upper: Array
     reduced_gradient: Array
-    basic: Array
     free: Array
     restart: Array
     _functions: Functions
     _point: Point
     _goal: Goal
     _basis: Basis
-    _weights: tuple[Array, Array]  # of f and c in the Lagrangian
-    _radius: Array
     _stationary: Array
     _negligible: Array
+
+    @property
+    def z(self) -> Array:
+        return self._goal.z
+
+    @property
+    def lower(self) -> Array:
+        return self._goal.box.lower
+
+    @property
+    def upper(self) -> Array:
+        return self._goal.box.upper
+
+    @property
+    def basic(self) -> Array:
+        return self._basis.is_basic
+
+    @property
+    def _correcting(self) -> Array:
+        return ~(self._point.feasible | self._goal.restoring)
+
+    @property
+    def _normal(self) -> Array:
+        """The step of the basic variables alone that solves the linearised rows, if correcting."""
+        gap = self.z - jnp.concatenate([self._point.x, self._point.c])
+        return jnp.where(self._correcting & self.basic, self._basis.lift(gap) - gap, 0.0)
+
+    @property
+    def _weights(self) -> tuple[Array, Array]:
+        return self._goal.lagrangian_weights(self.reduced_gradient)
 
 
 class Direction:

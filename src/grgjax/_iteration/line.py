@@ -11,6 +11,7 @@ from grgjax._iteration.correction import Trial
 from grgjax._kernels import select
 
 ARMIJO = 1e-4
+SEARCH_PROBES = 70
 MAX_PROBES = 100
 
 
@@ -49,7 +50,7 @@ class Probe(NamedTuple):
 class Search:
     """The base of all searches. Subclass it, as a frozen dataclass if it has options.
 
-    The solver owns the loop. It makes each probe, keeps the lowest sufficient one, and halves
+    The solver owns the loop. It makes each probe, keeps the lowest sufficient one, and shortens
     the step by itself if the search ends without one.
     """
 
@@ -68,11 +69,22 @@ class Search:
         raise NotImplementedError(f"{type(self).__name__} must define advance().")
 
 
+class Sample(NamedTuple):
+    """What the path gives for one step."""
+
+    trial: Trial
+    value: Array
+    slope: Array
+    curvature: Array
+
+
 class Found(NamedTuple):
     accepted: Array
     step: Array
     value: Array
-    trial: Trial
+    x: Array
+    basic: Array
+    failed: Array  # a correction did not converge
     evaluations: Array
 
 
@@ -85,38 +97,41 @@ class _Carry(NamedTuple):
     probes: Array
 
 
-# t -> the corrected point, the evaluations that it took, and its value, slope and curvature
-Path = Callable[[Array], tuple[Trial, Array, Array, Array, Array]]
-
-
 def run_search(
     search: Search,
-    path: Path,
+    path: Callable[[Array], Sample],
     line: Line,
     start: Trial,
+    *,
     noise: Array,
     shortest: Array,
-    when: Array,
     plain: Array,
+    when: Array,
 ) -> Found:
     """Search while the step is above `shortest`. A rise below `noise` counts as no rise."""
 
     def probe_once(carry: _Carry) -> _Carry:
         found, t = carry.found, carry.step
-        trial, evaluations, value, slope, curvature = path(t)
+        trial, value, slope, curvature = path(t)
         sufficient = value <= line.value + ARMIJO * t * line.slope + noise
         # Values tie near a minimum, where a search by slopes knows better.
         lowest = value <= found.value + (jnp.abs(noise) if search.order else 0.0)
         better = sufficient & (lowest | ~found.accepted)
-        found = select(better, Found(better, t, value, trial, found.evaluations), found)
-        found = found._replace(evaluations=found.evaluations + evaluations)
+        here = found._replace(accepted=better, step=t, value=value, x=trial.x, basic=trial.basic)
+        found = select(better, here, found)
+
         probe = Probe(t, value, slope, curvature, sufficient)
         step, done, memory = search.advance(line, probe, carry.memory)
-        finished = carry.finished | done | ~(step > 0) | (carry.probes >= MAX_PROBES // 2 + 20)
+        finished = carry.finished | done | ~(step > 0) | (carry.probes >= SEARCH_PROBES)
         step = jnp.where(finished, 0.25 * t, jnp.minimum(step, line.limit)).astype(t.dtype)
         going = ~(finished & found.accepted) & (step > shortest) & (carry.probes < MAX_PROBES)
+        found = found._replace(
+            failed=found.failed | ~trial.converged,
+            evaluations=found.evaluations + trial.evaluations,
+        )
         return _Carry(found, step, memory, finished, going, carry.probes + 1)
 
-    nothing = Found(np.False_, jnp.zeros_like(line.first), line.value, start, np.int32(0))
-    carry = _Carry(nothing, line.first, search.init(line), plain, when, np.int32(0))
+    no, zero = jnp.zeros((), bool), jnp.zeros((), np.int32)
+    nothing = Found(no, jnp.zeros_like(line.first), line.value, start.x, start.basic, no, zero)
+    carry = _Carry(nothing, line.first, search.init(line), plain, when, zero)
     return lax.while_loop(lambda carry: carry.going, probe_once, carry).found

@@ -8,10 +8,9 @@ from jax import Array, lax
 
 from grgjax._iteration.problem import Box, Linearisation, Problem
 from grgjax._iteration.scaling import Scales
-from grgjax._kernels import epsilon, norm, select, tiny
+from grgjax._kernels import dot, epsilon, norm, select, tiny
 
 NUDGES = 2
-FLOOR = 1e-2
 
 
 class Point(NamedTuple):
@@ -22,18 +21,16 @@ class Point(NamedTuple):
     jacobian: Array
     probe: Array  # where the derivatives were taken: x, unless they are singular there
     finite: Array
+    feasible: Array
     scale: Array  # (n + m,) of the variables and the rows
     excess: Array  # (m,) by how much each row lies outside its limits, signed
     tolerance: Array  # (m,) the excess that counts as feasible
+    typical: Array  # the largest scale that the objective has had at a feasible point
     evaluations: Array
 
     @property
     def violation(self) -> Array:
         return norm(self.excess)
-
-    @property
-    def feasible(self) -> Array:
-        return self.finite & jnp.all(jnp.abs(self.excess) <= self.tolerance)
 
 
 def examine(problem: Problem, x: Array, scales: Scales) -> tuple[Point, Scales]:
@@ -43,18 +40,19 @@ def examine(problem: Problem, x: Array, scales: Scales) -> tuple[Point, Scales]:
     terms = jnp.abs(at.f) + jnp.sum(jnp.abs(at.gradient * x))
     known = select(finite, (row_terms, terms), (jnp.zeros_like(row_terms), jnp.zeros_like(terms)))
     scales = scales.refreshed(x, at, *known)
-    row_scale = jnp.abs(at.jacobian) @ scales.variables
+    row_scale = dot(jnp.abs(at.jacobian), scales.variables)
 
     # A small row is held to its own scale, and a large one to what rounding allows.
-    smallest = FLOOR * jnp.where(scales.row_terms > 0, jnp.minimum(scales.row_terms, 1.0), 1.0)
+    smallest = 0.01 * jnp.where(scales.row_terms > 0, jnp.minimum(scales.row_terms, 1.0), 1.0)
     wanted = problem.tolerances.feasibility * jnp.clip(row_scale, smallest, 1.0)
     tolerance = jnp.maximum(wanted, 8 * epsilon(x) * row_terms) + tiny(x)
     scale = jnp.concatenate([scales.variables, jnp.maximum(row_scale, tolerance)])
     excess = at.c - limits.clip(at.c)
-    point = Point(x, *at, probe, finite, scale, excess, tolerance, evaluations)
-    objective = jnp.maximum(jnp.abs(at.f), norm(at.gradient * scales.variables))
-    objective = jnp.maximum(scales.objective, jnp.where(point.feasible, objective, 0.0))
-    return point, scales._replace(objective=objective)
+    feasible = finite & jnp.all(jnp.abs(excess) <= tolerance)
+    typical = jnp.maximum(jnp.abs(at.f), norm(at.gradient * scales.variables))
+    typical = jnp.maximum(scales.objective, jnp.where(feasible, typical, 0.0))
+    point = Point(x, *at, probe, finite, feasible, scale, excess, tolerance, typical, evaluations)
+    return point, scales._replace(objective=typical)
 
 
 def _linearise(
@@ -70,7 +68,7 @@ def _linearise(
         probe = bounds.clip(x + jnp.where(tries == 0, 0.0, jnp.where(tries == 1, inward, -inward)))
         at = problem.functions.linearise(probe)
         f, c = select(tries == 0, (at.f, at.c), (before.f, before.c))
-        row_terms = jnp.abs(at.jacobian) @ jnp.abs(x) + jnp.abs(c)
+        row_terms = dot(jnp.abs(at.jacobian), jnp.abs(x)) + jnp.abs(c)
         finite = jnp.isfinite(f + jnp.sum(at.gradient) + jnp.sum(row_terms))
         return at._replace(f=f, c=c), probe, row_terms, finite, tries + 1
 

@@ -12,7 +12,7 @@ from grgjax._iteration.cholesky import Factor, make_definite
 from grgjax._iteration.iterate import Iterate
 from grgjax._iteration.partition import pivot_tolerance
 from grgjax._iteration.problem import Box
-from grgjax._kernels import argmax, epsilon, first, indices, norm, outer, put, take, tiny
+from grgjax._kernels import dot, argmax, epsilon, first, indices, norm, outer, put, take, tiny
 
 Product = Callable[[Array], Array]
 
@@ -21,7 +21,7 @@ class Model(NamedTuple):
     """Over the free variables, scaled, packed to the front and padded with zeros."""
 
     null_space: Array  # Z', with a row for each of them
-    gradient: Array  # Z' g
+    gradient: Array  # Z' (g + H normal)
     hessian: Array  # Z' H Z
     size: Array
 
@@ -44,29 +44,30 @@ def newton_step(iterate: Iterate, product: Product) -> tuple[Array, Array]:
 
 def _newton_step(iterate: Iterate, product: Product, capacity: int) -> tuple[Array, Array]:
     eps, stationary = epsilon(iterate.z), iterate._stationary
-    model = reduced_model(iterate, product, capacity)
-    pull = norm(model.gradient) / iterate._radius
+    normal = iterate._normal
+    model = reduced_model(iterate, product, normal, capacity)
+    pull = norm(model.gradient) / iterate._goal.radius
     noise = jnp.where(stationary, 10 * eps**0.5, 10 * eps) * norm(model.hessian) + tiny(pull)
     factor = make_definite(
         model.hessian, model.size, eps**0.5 * pull, jnp.maximum(0.01 * pull, noise)
     )
     limits = step_limits(iterate)
-    newton = -(factor.rows @ model.gradient) @ factor.rows
+    newton = -dot(dot(factor.rows, model.gradient), factor.rows)
     target = jnp.where(stationary, _escape(iterate, model, factor), newton)
     step, p = walk(iterate, limits, model.null_space, factor.rows, target)
 
-    slope, bend = jnp.sum(model.gradient * p), jnp.sum(p * (model.hessian @ p))
+    slope, bend = jnp.sum(model.gradient * p), jnp.sum(p * (dot(model.hessian, p)))
     descends = bend < -jnp.maximum(noise * jnp.sum(p * p), iterate._negligible)
     # A shift shortens the step. Stretch it for as long as the unshifted model keeps falling.
     room = jnp.where(step == 0, jnp.inf, jnp.where(step > 0, limits.upper, limits.lower) / step)
     stretch = jnp.minimum(jnp.where(bend > 0, -slope / bend, jnp.inf), jnp.min(room))
     stretch = jnp.where((factor.shift > 0) & (stretch > 1) & (stretch < jnp.inf), stretch, 1.0)
-    return jnp.where(stationary, jnp.where(descends, 1.0, 0.0), stretch) * step, ~jnp.any(
-        factor.weakest != 0
-    )
+    definite = ~jnp.any(factor.weakest != 0)
+    stretch = jnp.where(iterate._correcting, 1.0, stretch)
+    return jnp.where(stationary, jnp.where(descends, 1.0, 0.0), stretch) * step, definite
 
 
-def reduced_model(iterate: Iterate, product: Product, capacity: int) -> Model:
+def reduced_model(iterate: Iterate, product: Product, normal: Array, capacity: int) -> Model:
     """It takes one Hessian product for each free variable."""
     basis, n = iterate._basis, iterate._point.x.size
     scale, free = basis.columns(iterate._goal.scale), basis.columns(iterate.free)
@@ -80,19 +81,22 @@ def reduced_model(iterate: Iterate, product: Product, capacity: int) -> Model:
     null_space, size, _ = lax.while_loop(lambda carry: carry[2] < n, add_edge, start)
     in_x = null_space[:, :n]
 
-    def add_product(k: Array, hessian: Array) -> Array:
+    def add_product(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         change = product(take(in_x, k))
-        return put(hessian, k, in_x @ jnp.where(jnp.isfinite(change), change, 0.0))
+        change = jnp.where(jnp.isfinite(change), change, 0.0)
+        return put(carry[0], k, dot(in_x, change)), put(carry[1], k, jnp.sum(change * normal[:n]))
 
-    hessian = lax.fori_loop(np.int32(0), size, add_product, jnp.zeros((capacity,) * 2, scale.dtype))
-    return Model(null_space, null_space @ iterate.reduced_gradient, (hessian + hessian.T) / 2, size)
+    zeros = jnp.zeros((capacity, capacity), scale.dtype), jnp.zeros(capacity, scale.dtype)
+    hessian, tilt = lax.fori_loop(np.int32(0), size, add_product, zeros)
+    gradient = dot(null_space, iterate.reduced_gradient) + tilt
+    return Model(null_space, gradient, (hessian + hessian.T) / 2, size)
 
 
 def step_limits(iterate: Iterate) -> Box:
     """How far each variable may move: to its bounds, and x no farther than the trust radius."""
     goal = iterate._goal
     is_x = indices(goal.z.size) < iterate._point.x.size
-    reach = jnp.where(is_x, iterate._radius * goal.scale, jnp.inf)
+    reach = jnp.where(is_x, iterate._goal.radius * goal.scale, jnp.inf)
 
     def towards(bound: Array, reached: Array) -> Array:
         room = jnp.abs(bound - goal.z)
@@ -109,7 +113,7 @@ def _escape(iterate: Iterate, model: Model, factor: Factor) -> Array:
     """A unit step along the least curvature met, in the sense that leads away from the bounds."""
     goal = iterate._goal
     inward = (jnp.where(goal.at_lower, 1.0, 0.0) - jnp.where(goal.at_upper, 1.0, 0.0)) / goal.scale
-    sense = jnp.where(jnp.sum(factor.weakest * (model.null_space @ inward)) < 0, -1.0, 1.0)
+    sense = jnp.where(jnp.sum(factor.weakest * (dot(model.null_space, inward))) < 0, -1.0, 1.0)
     return factor.weakest * (sense / (norm(factor.weakest) + tiny(inward)))
 
 
@@ -135,14 +139,14 @@ def walk(
     still = jnp.where(iterate.basic, pivot_tolerance(scale) * scale, 0.0)
 
     def leg(now: _Walk) -> _Walk:
-        heading = now.target @ null_space
+        heading = dot(now.target, null_space)
         moving = ~now.held & (jnp.abs(heading) > still * norm(now.target))
         stop = jnp.where(heading > 0, limits.upper, limits.lower)
         variable, length = argmax(jnp.where(moving, (now.step - stop) / heading, -jnp.inf))
         length = jnp.clip(-length, 0.0, 1.0)
         met = (length < 1) & (indices(scale.size) == variable)
-        normal = now.rows @ take(null_space, variable, axis=1)
-        give = (normal @ now.rows) / (jnp.sum(normal * normal) + tiny(scale) ** 2)
+        normal = dot(now.rows, take(null_space, variable, axis=1))
+        give = (dot(normal, now.rows)) / (jnp.sum(normal * normal) + tiny(scale) ** 2)
         return _Walk(
             step=jnp.where(met, stop, jnp.where(now.held, now.step, now.step + length * heading)),
             p=now.p + length * now.target,
@@ -154,5 +158,5 @@ def walk(
 
     legs = jnp.where(norm(target) > 0, np.int32(target.size), np.int32(0))
     nothing = jnp.zeros_like(iterate.free)
-    start = _Walk(jnp.zeros_like(scale), jnp.zeros_like(target), target, rows, nothing, legs)
+    start = _Walk(limits.clip(iterate._normal), jnp.zeros_like(target), target, rows, nothing, legs)
     return lax.while_loop(lambda now: now.legs > 0, leg, start)[:2]

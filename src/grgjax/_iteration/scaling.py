@@ -11,16 +11,13 @@ from jax import Array
 from grgjax._iteration.problem import Box, Linearisation
 from grgjax._kernels import epsilon, tiny
 
-KAPPA = 0.1
-CAP = 100.0
-
 
 class Scales(NamedTuple):
     unit: Array  # (n,) the scale of a variable at zero, unless the functions show it to be less
     variables: Array  # (n,)
     row_terms: Array  # (m,) the most that the terms of each row have added up to
     objective_terms: Array
-    objective: Array  # the same, at feasible points only
+    objective: Array  # the largest scale that it has had at a feasible point
 
     @classmethod
     def at_start(cls, x: Array, box: Box) -> "Scales":
@@ -29,17 +26,17 @@ class Scales(NamedTuple):
         unit = jnp.where(width > 0, jnp.minimum(width, 1.0), 1.0)
         # A start that is zero, or rounding noise, says nothing about the variable's size.
         informative = jnp.abs(x) > epsilon(x) ** 0.75 * unit
-        unit = jnp.where(informative, jnp.minimum(CAP * jnp.abs(x), unit), unit)
+        unit = jnp.where(informative, jnp.minimum(100 * jnp.abs(x), unit), unit)
         zero = jnp.zeros((), x.dtype)
         return cls(unit, jnp.zeros_like(x), jnp.zeros_like(limits.lower), zero, zero)
 
     def refreshed(self, x: Array, at: Linearisation, row_terms: Array, terms: Array) -> "Scales":
-        """A variable's scale is |x|, or near zero the change that a function would first feel."""
+        """A variable's scale is |x|, or near zero the change that moves a function by 10%."""
         row_terms = jnp.maximum(self.row_terms, row_terms)
         terms = jnp.maximum(self.objective_terms, terms)
         inverse = lambda size: jnp.where(size > 0, 1 / size, 0.0)
         leverage = jnp.max(jnp.abs(at.jacobian) * inverse(row_terms)[:, None], axis=0)
         leverage = jnp.maximum(leverage, jnp.abs(at.gradient) * inverse(terms))
-        felt = jnp.fmin(self.unit, KAPPA / leverage)
+        felt = jnp.fmin(self.unit, 0.1 / leverage)
         size = jnp.maximum(jnp.maximum(jnp.abs(x), 0.5 * self.variables), felt + tiny(x))
         return self._replace(variables=size, row_terms=row_terms, objective_terms=terms)

@@ -33,6 +33,7 @@ class State(NamedTuple):
     basic: Array
     scales: Scales
     radius: Array  # of the trust region, in units of each variable's scale
+    trust: Array  # in each variable as a basic one
     memory: Any  # the direction's own
     restoration: Restoration
     progress: Progress
@@ -63,6 +64,7 @@ def init(
         basic=basic,
         scales=Scales.at_start(x, box),
         radius=jnp.full((), FIRST_RADIUS, x.dtype),
+        trust=jnp.ones(size, x.dtype),
         memory=direction.init(n, jnp.concatenate([x, jnp.zeros(size - n, x.dtype)])),
         restoration=Restoration.at_start(size - n, x.dtype),
         progress=Progress.at_start(x.dtype),

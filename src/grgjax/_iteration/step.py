@@ -5,21 +5,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from grgjax._iteration import feasibility, termination
-from grgjax._iteration.descent import choose_direction, descend
+from grgjax._iteration.descent import Move, choose_direction, descend
 from grgjax._iteration.goal import Goal, set_goal
 from grgjax._iteration.iterate import Iterate
 from grgjax._iteration.methods import GRG
-from grgjax._iteration.partition import choose_basis, leave_degeneracy
-from grgjax._iteration.point import examine
+from grgjax._iteration.partition import choose_basis, leave_degeneracy, revise_trust
+from grgjax._iteration.point import Point, examine
 from grgjax._iteration.problem import Problem
 from grgjax._iteration.state import FIRST_RADIUS, History, State
-from grgjax._iteration.termination import HOPELESS, ONE_VARIABLE, SETTLED, Progress
-from grgjax._kernels import argmax, count, epsilon, indices, put, select
+from grgjax._iteration.termination import Progress, Test
+from grgjax._kernels import count, indices, put, select
 from grgjax._status import RUNNING
 
 
 def run(problem: Problem, method: GRG, state: State) -> State:
-    """Step until there is a status. Every pass either moves, stalls or restarts, so it ends."""
+    """Step until there is a status. Each pass moves, stalls or restarts, and all are limited."""
     return lax.while_loop(lambda s: s.status == RUNNING, lambda s: step(problem, method, s), state)
 
 
@@ -29,66 +29,59 @@ def step(problem: Problem, method: GRG, state: State) -> State:
 
     A part that does not apply is not branched around: its loop makes no trip.
     """
-    n, tolerances = state.x.size, problem.tolerances
+    tolerances, modelled = problem.tolerances, method.direction._modelled
+
+    # 1. Linearise, and decide what to minimise: the objective, or the violation.
     point, scales = examine(problem, state.x, state.scales)
     correcting, restoring, restoration = feasibility.choose_phase(point, state.restoration)
-    goal = set_goal(point, problem.box, restoring, restoration.weights)
-
-    # Partition the variables, and find the reduced gradient.
+    goal = set_goal(point, problem.box, restoring, restoration.weights, state.radius, state.trust)
     gradient = goal.gradient(point.gradient)
-    aim = _aim(tolerances.optimality, method.direction._modelled)
-    negligible = termination.negligible_slope(point, goal, gradient, scales.objective, aim)
+    aim = termination.aim(tolerances.optimality, modelled)
+    negligible = aim * termination.slope_scale(point, goal, gradient)
+
+    # 2. Partition the variables into basic and nonbasic, and find the reduced gradient.
+    descending = point.feasible | restoring
     basis = choose_basis(point.jacobian, goal, state.basic, method._basis_rule, point.finite)
-    basis, edge = leave_degeneracy(basis, goal, gradient, negligible, point.feasible | restoring)
+    basis, edge = leave_degeneracy(basis, goal, gradient, negligible, descending)
     reduced = basis.reduce(gradient)
 
-    # Test for a stationary point, free of units and in the user's units.
-    record, passes = termination.measure(
-        point, goal, basis, reduced, negligible, tolerances.optimality
+    # 3. Test for a stationary point.
+    test = termination.test(
+        point, goal, basis, reduced, state.progress, negligible, aim, tolerances
     )
-    slopes = jnp.where(goal.blocks(-reduced), 0.0, jnp.abs(reduced) * goal.scale)
-    steepest, slope = argmax(slopes)
-    progress = state.progress.at_point(slope)
-    stationary = (passes | restoring) & ((slope <= negligible) | (progress.stalls >= SETTLED))
+    diverged = termination.diverges(point) & ~test.stationary
+    stuck = test.progress.hopeless & ~(test.stationary | correcting)
+    out_of_iterations = state.iterations >= tolerances.max_iter
 
-    # Choose a direction, search along it, and correct back onto the constraints.
-    free = _free_variables(
-        goal, reduced, negligible, stationary, progress, jnp.where(edge < 0, steepest, edge)
-    )
+    # 4. Choose a direction for the free nonbasic variables.
     iterate = Iterate(
-        z=goal.z,
-        lower=goal.box.lower,
-        upper=goal.box.upper,
         reduced_gradient=reduced,
-        basic=basis.is_basic,
-        free=free & ~basis.is_basic & (point.feasible | restoring),
-        restart=progress.stalls >= ONE_VARIABLE,
+        free=_free(goal, reduced, negligible, test, edge)
+        & ~basis.is_basic
+        & (point.finite if modelled else descending),
+        restart=test.progress.failing,
         _functions=problem.functions,
         _point=point,
         _goal=goal,
         _basis=basis,
-        _weights=goal.lagrangian_weights(reduced),
-        _radius=state.radius,
-        _stationary=stationary,
+        _stationary=test.stationary,
         _negligible=negligible,
     )
     direction, memory = choose_direction(method.direction, iterate, state.memory)
-    diverged = termination.diverges(point) & ~stationary
-    stuck = (progress.stalls >= HOPELESS) & ~(stationary | correcting)
-    out_of_iterations = state.iterations >= tolerances.max_iter
+
+    # 5. Search along it, correcting each trial point back onto the constraints.
     move = descend(
         iterate,
         direction,
         method.search,
-        modelled=~point.feasible | method.direction._modelled,
+        modelled=modelled or ~point.feasible,
         correcting=correcting,
-        typical=scales.objective,
-        when=point.finite & ~(diverged | stuck) & (stationary | ~out_of_iterations),
+        when=point.finite & ~(diverged | stuck) & (test.stationary | ~out_of_iterations),
     )
 
-    # Stop, go on, or start again from elsewhere.
-    best, found = state.best.or_better(record), move.found
-    ended = stationary & ~found.accepted
+    # 6. Stop, go on, or start again from elsewhere.
+    best, moved = state.best.or_better(test.record), move.found.accepted
+    ended = test.stationary & ~moved
     lost = ~point.finite | (restoring & (ended | stuck))
     status = termination.decide(
         best,
@@ -98,56 +91,42 @@ def step(problem: Problem, method: GRG, state: State) -> State:
         stuck=jnp.where(lost, restoration.exhausted, stuck),
         out_of_iterations=out_of_iterations,
     )
-    bounds = problem.box.split(n)[0]
-    elsewhere = feasibility.shifted(best.x, scales.variables, bounds, restoration.restarts)
-    elsewhere = jnp.where(best.feasible, best.x, elsewhere)
+    elsewhere = feasibility.restart_point(best, scales.variables, problem.box, restoration)
+    progress = test.progress.after_step(test.slope, moved, move.fell & ~test.close)
     radius = jnp.where(best.feasible, 0.1 * state.radius, FIRST_RADIUS)
-    close = passes & (slope * aim <= negligible * tolerances.optimality)
-    progress = progress.after_step(slope, found.accepted, move.fell & ~close)
-    row = History(
-        point.x,
-        point.f,
-        point.violation,
-        iterate.basic,
-        reduced,
-        jnp.where(found.accepted, found.step, 0.0),
-    )
     return State(
-        x=jnp.where(lost, elsewhere, found.trial.x),
-        basic=found.trial.basic,
+        x=jnp.where(lost, elsewhere, move.found.x),
+        basic=move.found.basic,
         scales=scales,
         radius=jnp.where(lost, radius, move.radius),
+        trust=revise_trust(state.trust, basis, move.found.failed & ~correcting),
         memory=memory,
-        restoration=feasibility.after_step(restoration, point, correcting & ~found.accepted, lost),
-        progress=select(lost | correcting, Progress.at_start(slope.dtype), progress),
+        restoration=restoration.after_step(point, correcting & ~moved, lost),
+        progress=select(lost | correcting, Progress.at_start(reduced.dtype), progress),
         best=best,
         status=status,
-        iterations=state.iterations + count((found.accepted | lost) & (status == RUNNING)),
-        evaluations=state.evaluations + point.evaluations + found.evaluations,
-        history=state.history
-        and jax.tree.map(lambda a, b: put(a, state.iterations, b), state.history, row),
+        iterations=state.iterations + count((moved | lost) & (status == RUNNING)),
+        evaluations=state.evaluations + point.evaluations + move.found.evaluations,
+        history=_recorded(state, point, iterate, move),
     )
 
 
-def _aim(tol: Array, modelled: bool) -> Array:
-    """The unit-free tolerance. Two more digits cost a Newton-like method almost nothing."""
-    return jnp.maximum(0.01 * tol, jnp.minimum(tol, 1e3 * epsilon(tol))) if modelled else tol
+def _free(goal: Goal, reduced: Array, negligible: Array, test: Test, edge: Array) -> Array:
+    """The variables that no bound blocks, with two exceptions.
 
-
-def _free_variables(
-    goal: Goal,
-    reduced: Array,
-    negligible: Array,
-    stationary: Array,
-    progress: Progress,
-    edge: Array,
-) -> Array:
-    """Those that no bound blocks, with two exceptions.
-
-    After a failure only `edge` moves, which is sure to descend. At a stationary point the bounds
-    with no multiplier are free too, for negative curvature may lead away from them.
+    After a failure only one moves, along an edge that is sure to descend. At a stationary point
+    the bounds with no multiplier are free too, for negative curvature may lead away from them.
     """
-    alone = (progress.stalls >= ONE_VARIABLE) & (progress.stalls < 2 * ONE_VARIABLE)
-    descending = ~goal.blocks(-reduced) & (~alone | (indices(reduced.size) == edge))
+    alone = indices(reduced.size) == jnp.where(edge < 0, test.steepest, edge)
+    unblocked = ~goal.blocks(-reduced) & (alone | ~test.progress.cautious)
     flat = ~goal.at_bound | (~goal.fixed & (jnp.abs(reduced) * goal.scale <= negligible))
-    return jnp.where(stationary, flat, descending)
+    return jnp.where(test.stationary, flat, unblocked)
+
+
+def _recorded(state: State, point: Point, iterate: Iterate, move: Move) -> History | None:
+    if state.history is None:
+        return None
+    row = History(
+        point.x, point.f, point.violation, iterate.basic, iterate.reduced_gradient, move.found.step
+    )
+    return jax.tree.map(lambda rows, new: put(rows, state.iterations, new), state.history, row)

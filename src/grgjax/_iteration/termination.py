@@ -10,11 +10,8 @@ from grgjax._iteration.basis import Basis
 from grgjax._iteration.goal import Goal
 from grgjax._iteration.point import Point
 from grgjax._iteration.problem import Tolerances
-from grgjax._kernels import epsilon, norm, select
+from grgjax._kernels import argmax, dot, epsilon, norm, select
 from grgjax._status import RUNNING, Status
-
-# A step without progress is one stall, and a failed search two.
-ONE_VARIABLE, SETTLED, HOPELESS = 2, 3, 6
 
 
 class Record(NamedTuple):
@@ -46,55 +43,113 @@ class Record(NamedTuple):
 
 
 class Progress(NamedTuple):
-    stalls: Array
+    stalls: Array  # in a row: one for a step without progress, and two for a failed search
     slope: Array  # the least scaled reduced gradient since the objective last fell
 
     @classmethod
     def at_start(cls, dtype: Any) -> "Progress":
         return cls(jnp.zeros((), np.int32), jnp.zeros((), dtype))
 
+    @property
+    def failing(self) -> Array:
+        return self.stalls >= 2
+
+    @property
+    def cautious(self) -> Array:
+        return self.failing & (self.stalls < 4)
+
+    @property
+    def settled(self) -> Array:
+        return self.stalls >= 3
+
+    @property
+    def hopeless(self) -> Array:
+        return self.stalls >= 6
+
     def at_point(self, slope: Array) -> "Progress":
         """Near a minimum the objective is all rounding, but a falling gradient is progress too."""
-        return select(slope < 0.5 * self.slope, Progress(np.int32(0), slope), self)
+        return select(slope < 0.5 * self.slope, Progress(jnp.zeros_like(self.stalls), slope), self)
 
-    def after_step(self, slope: Array, accepted: Array, fell: Array) -> "Progress":
-        stalls = self.stalls + jnp.where(accepted, np.int32(1), np.int32(2))
-        stalled = Progress(stalls, jnp.where(accepted, self.slope, 0.0))
-        return select(fell, Progress(np.int32(0), slope), stalled)
+    def after_step(self, slope: Array, moved: Array, fell: Array) -> "Progress":
+        stalls = jnp.where(moved, self.stalls + 1, self.stalls + 2)
+        stalled = Progress(stalls, jnp.where(moved, self.slope, 0.0))
+        return select(fell, Progress(jnp.zeros_like(stalls), slope), stalled)
 
 
-def negligible_slope(
-    point: Point, goal: Goal, gradient: Array, typical: Array, aim: Array
-) -> Array:
-    """The scaled reduced gradient that counts as zero. It does not depend on the units."""
+class Test(NamedTuple):
+    record: Record
+    progress: Progress
+    steepest: Array  # the unblocked variable with the largest scaled reduced gradient
+    slope: Array  # that gradient
+    close: Array  # within the tolerance, so that further steps only polish
+    stationary: Array
+
+
+def aim(tol: Array, modelled: bool) -> Array:
+    """The unit-free tolerance. Two more digits cost a Newton-like method almost nothing."""
+    return jnp.maximum(0.01 * tol, jnp.minimum(tol, 1e3 * epsilon(tol))) if modelled else tol
+
+
+def slope_scale(point: Point, goal: Goal, gradient: Array) -> Array:
+    """What a scaled reduced gradient is measured against. It follows the objective's units."""
     size = norm(jnp.where(goal.at_bound, 0.0, gradient * goal.scale))
-    floor = jnp.where(goal.restoring, goal.value(point.f, point.c), jnp.minimum(typical, 1.0))
-    return aim * jnp.maximum(size, floor)
+    floor = jnp.where(goal.restoring, goal.value(point.f, point.c), jnp.minimum(point.typical, 1.0))
+    return jnp.maximum(size, floor)
 
 
-def measure(
+def test(
+    point: Point,
+    goal: Goal,
+    basis: Basis,
+    reduced: Array,
+    progress: Progress,
+    negligible: Array,
+    aim: Array,
+    tolerances: Tolerances,
+) -> Test:
+    """A point is stationary if it passes in the user's units, and free of units too.
+
+    The second test keeps a tiny objective from passing anywhere. It is waived once steps have
+    stopped making progress.
+    """
+    record, passes = _measure(point, goal, basis, reduced, negligible, tolerances.optimality)
+    steepest, slope = argmax(jnp.where(goal.blocks(-reduced), 0.0, jnp.abs(reduced) * goal.scale))
+    progress = progress.at_point(slope)
+    close = passes & (slope * aim <= negligible * tolerances.optimality)
+    stationary = (passes | goal.restoring) & ((slope <= negligible) | progress.settled)
+    return Test(record, progress, steepest, slope, close, stationary)
+
+
+def _measure(
     point: Point, goal: Goal, basis: Basis, reduced: Array, negligible: Array, tol: Array
 ) -> tuple[Record, Array]:
     """The KKT residuals, from the Jacobian itself and not the tableau, and whether they pass."""
     n = point.x.size
     prices = jnp.where(point.feasible & goal.blocks(-reduced), reduced, 0.0)[n:]
-    residual = jnp.concatenate([point.gradient - prices @ point.jacobian, prices])
-    multipliers = jnp.where(point.feasible & goal.blocks(-residual), residual, 0.0)
-    multipliers = jnp.where(basis.is_basic, 0.0, multipliers)
+    residual = jnp.concatenate([point.gradient - dot(prices, point.jacobian), prices])
+    held = point.feasible & goal.blocks(-residual) & ~basis.is_basic
+    multipliers = jnp.where(held, residual, 0.0)
     stationarity = norm(residual - multipliers)
-    gap = norm(multipliers * jnp.where(goal.at_bound, goal.box.distance(goal.z), 0.0))
-    passes = stationarity <= tol * jnp.maximum(norm(point.gradient), 1.0)
-    passes &= gap <= tol * jnp.maximum(jnp.abs(point.f), 1.0)
+    gap = norm(multipliers * jnp.where(held, goal.box.distance(goal.z), 0.0))
+    # A huge slope into a bound must not excuse the other variables.
+    passes = stationarity <= tol * jnp.maximum(norm(jnp.where(held[:n], 0.0, point.gradient)), 1.0)
+    passes &= point.feasible & (gap <= tol * jnp.maximum(jnp.abs(point.f), 1.0))
+
     weak = ~goal.fixed & (jnp.abs(multipliers) * goal.scale <= 100 * negligible)
-    weak = goal.at_bound & (weak | basis.is_basic)
-    upper = goal.at_upper & ~(goal.at_lower & (multipliers >= 0))
-    side = jnp.where(upper, 1, jnp.where(goal.at_lower, -1, 0))
-    violation = jnp.where(point.finite, point.violation, jnp.inf)
+    on_upper = goal.at_upper & ~(goal.at_lower & (multipliers >= 0))
     record = Record(
-        point.x, point.f, point.c, multipliers, basis.is_basic, side.astype(np.int8),
-        violation, stationarity, point.feasible, jnp.any(weak),
-    )  # fmt: skip
-    return record, point.feasible & passes
+        x=point.x,
+        f=point.f,
+        c=point.c,
+        multipliers=multipliers,
+        basic=basis.is_basic,
+        side=jnp.where(on_upper, 1, jnp.where(goal.at_lower, -1, 0)).astype(np.int8),
+        violation=jnp.where(point.finite, point.violation, jnp.inf),
+        stationarity=stationarity,
+        feasible=point.feasible,
+        degenerate=jnp.any(goal.at_bound & (weak | basis.is_basic)),
+    )
+    return record, passes
 
 
 def diverges(point: Point) -> Array:
@@ -113,10 +168,11 @@ def decide(
     out_of_iterations: Array,
 ) -> Array:
     """The status after one pass. `stuck` means that no step and no restart is left."""
+    either = lambda condition, status, otherwise: jnp.where(condition, np.int32(status), otherwise)
     feasible_enough = best.violation <= tolerances.rounding
-    failure = jnp.where(best.feasible | feasible_enough, Status.STALLED, Status.INFEASIBLE)
-    failure = jnp.where(jnp.isfinite(best.violation), failure, Status.NON_FINITE)
-    status = jnp.where(out_of_iterations, Status.ITERATION_LIMIT, RUNNING)
+    failure = either(best.feasible | feasible_enough, Status.STALLED, np.int32(Status.INFEASIBLE))
+    failure = either(~jnp.isfinite(best.violation), Status.NON_FINITE, failure)
+    status = either(out_of_iterations, Status.ITERATION_LIMIT, np.int32(RUNNING))
     status = jnp.where(stuck | optimal, failure, status)
-    status = jnp.where(optimal & feasible_enough, Status.OPTIMAL, status)
-    return jnp.where(diverged, Status.UNBOUNDED, status).astype(np.int32)
+    status = either(optimal & feasible_enough, Status.OPTIMAL, status)
+    return either(diverged, Status.UNBOUNDED, status)

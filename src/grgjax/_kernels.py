@@ -1,7 +1,8 @@
 """Array primitives that XLA can compile into the kernel of the loop around them.
 
-A scatter, a sort or a LAPACK call splits a CPU loop into separately dispatched operations, at
-ten times the cost. The iteration therefore reads and writes through these, and through masks.
+A scatter, a sort, a matrix product or a LAPACK call splits a CPU loop into separately dispatched
+operations, at ten times the cost.
+The iteration therefore reads and writes through these, and through masks.
 """
 
 from collections.abc import Callable
@@ -69,6 +70,11 @@ def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def scalar(value: bool | int) -> Array:
+    """A flag or a counter, typed as loops carry it."""
+    return jnp.asarray(value, bool if isinstance(value, bool) else np.int32)
+
+
 def count(condition: Array) -> Array:
     """1 where true, as the integer type of every counter."""
     return condition.astype(np.int32)
@@ -93,7 +99,7 @@ def dot(a: Array, b: Array) -> Array:
 
 
 def each_row(fn: Callable[[Array], Array], matrix: Array) -> Array:
-    """`vmap`, but a loop on a CPU, where it is faster and keeps matrix products out of the kernel."""
+    """`vmap`, but a loop on a CPU, where a matrix product would split the kernel."""
     return lax.platform_dependent(matrix, cpu=partial(lax.map, fn), default=jax.vmap(fn))
 
 
@@ -125,5 +131,5 @@ def exchange_rows(
 
 def apply_if(condition: Array, fn: Callable[[Tree], Tree], value: Tree) -> Tree:
     """`fn(value)` if `condition`, else `value`, without the copies that `lax.cond` makes."""
-    once = lambda carry: (fn(carry[0]), np.False_)
+    once = lambda carry: (fn(carry[0]), scalar(False))
     return lax.while_loop(lambda carry: carry[1], once, (value, condition))[0]

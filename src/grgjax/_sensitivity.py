@@ -53,10 +53,11 @@ def _differentiate(model: Model, primals: tuple, tangents: tuple) -> tuple[Recor
         """Of (f, c) along dp, at a fixed x."""
         if not moving:
             return jnp.zeros(1 + result.c.size, x.dtype)
-        parts = [tangent(lambda p, k=k: functions(p).values(x)[k], p, dp) for k in (0, 1)]
-        if parts[0] is None or parts[1] is None:
+        of_f = tangent(lambda p: functions(p).values(x)[0], p, dp)
+        of_c = tangent(lambda p: functions(p).values(x)[1], p, dp)
+        if of_f is None or of_c is None:
             raise TypeError("JAX cannot differentiate fun or constraints in the chosen parameters.")
-        return jnp.append(parts[0], parts[1])
+        return jnp.append(of_f, of_c)
 
     lower, upper = (
         jnp.zeros_like(multipliers) if isinstance(d, SymbolicZero) else d for d in d_box

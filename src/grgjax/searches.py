@@ -126,7 +126,7 @@ class Fibonacci(_ByValues):
         numbers = [1, 1, 2]
         while numbers[-1] < 2 / tol:
             numbers.append(numbers[-1] + numbers[-2])
-        shares = [a / b for a, b in zip(numbers, numbers[2:], strict=False)][::-1] + [0.0]
+        shares = [0.0, *(a / b for a, b in zip(numbers, numbers[2:], strict=False))][::-1]
         table = jnp.asarray(shares, line.value.dtype)
         return _section(triple, _kernels.take(table, jnp.minimum(triple.cuts, len(shares) - 1)))
 

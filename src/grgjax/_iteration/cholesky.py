@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from grgjax._kernels import dot, count, epsilon, indices, put, take, tiny
+from grgjax._kernels import count, dot, epsilon, indices, put, scalar, take, tiny
 
 MAX_SHIFTS = 60
 
@@ -48,4 +47,4 @@ def make_definite(matrix: Array, size: Array, least: Array, first_shift: Array) 
 
     start = Factor(jnp.zeros_like(matrix), jnp.zeros_like(least), jnp.zeros_like(metric))
     unfinished = lambda carry: (carry[1] < size) & (carry[2] < MAX_SHIFTS)
-    return lax.while_loop(unfinished, conjugate, (start, np.int32(0), np.int32(0)))[0]
+    return lax.while_loop(unfinished, conjugate, (start, scalar(0), scalar(0)))[0]

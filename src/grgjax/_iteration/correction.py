@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from grgjax._iteration.basis import Basis
@@ -11,7 +10,18 @@ from grgjax._iteration.goal import Goal
 from grgjax._iteration.partition import interior_weight, pivot_tolerance
 from grgjax._iteration.point import Point
 from grgjax._iteration.problem import Functions
-from grgjax._kernels import apply_if, argmax, count, dot, epsilon, indices, norm, outer, take
+from grgjax._kernels import (
+    apply_if,
+    argmax,
+    count,
+    dot,
+    epsilon,
+    indices,
+    norm,
+    outer,
+    scalar,
+    take,
+)
 
 MAX_CORRECTIONS = 25
 MAX_SETBACKS = 2
@@ -79,7 +89,7 @@ def correct(functions: Functions, point: Point, goal: Goal, basis: Basis, z: Arr
         return _Carry(basis, z, trial, jnp.minimum(error, carry.least_error), setbacks, going)
 
     never = jnp.full_like(point.f, jnp.inf)
-    start = _Carry(basis, z, stay(point, goal, basis), never, np.int32(0), np.True_)
+    start = _Carry(basis, z, stay(point, goal, basis), never, scalar(0), scalar(True))
     end = lax.while_loop(lambda carry: carry.going, iterate, start)
     return end.trial._replace(basic=end.basis.is_basic)
 
@@ -89,7 +99,9 @@ def stay(point: Point, goal: Goal, basis: Basis) -> Trial:
     n = point.x.size
     residual = point.c - goal.z[n:]
     error = norm(residual / point.scale[n:])
-    return Trial(point.x, point.f, point.c, residual, error, np.False_, basis.is_basic, np.int32(0))
+    return Trial(
+        point.x, point.f, point.c, residual, error, scalar(False), basis.is_basic, scalar(0)
+    )
 
 
 def broyden(basis: Basis, change: Array, scale: Array) -> Basis:
@@ -146,7 +158,7 @@ def newton_step(
         basis = basis.pivot(row, column, score > 0)
         return solve(basis, jnp.where(chosen, target, z), urgency, now.pivots + 1)
 
-    start = solve(basis, held, jnp.where(landed, jnp.inf, jnp.zeros_like(held)), np.int32(0))
+    start = solve(basis, held, jnp.where(landed, jnp.inf, jnp.zeros_like(held)), scalar(0))
     unsettled = lambda now: when & (now.overshoot > 0) & (now.pivots < size)
     end = lax.while_loop(unsettled, exchange, start)
     return end.basis, box.clip(end.z)

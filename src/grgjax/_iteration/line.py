@@ -4,11 +4,10 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from grgjax._iteration.correction import Trial
-from grgjax._kernels import select
+from grgjax._kernels import scalar, select
 
 ARMIJO = 1e-4
 SEARCH_PROBES = 70
@@ -131,7 +130,7 @@ def run_search(
         )
         return _Carry(found, step, memory, finished, going, carry.probes + 1)
 
-    no, zero = jnp.zeros((), bool), jnp.zeros((), np.int32)
+    no, zero = scalar(False), scalar(0)
     nothing = Found(no, jnp.zeros_like(line.first), line.value, start.x, start.basic, no, zero)
     carry = _Carry(nothing, line.first, search.init(line), plain, when, zero)
     return lax.while_loop(lambda carry: carry.going, probe_once, carry).found

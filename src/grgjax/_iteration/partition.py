@@ -3,12 +3,11 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from grgjax._iteration.basis import Basis
 from grgjax._iteration.goal import Goal
-from grgjax._kernels import argmax, epsilon, first, indices, outer, take
+from grgjax._kernels import argmax, epsilon, first, indices, outer, scalar, take
 
 # (basis, goal) -> (m, n) the gain of each exchange; one above 1 is worth its pivot.
 BasisRule = Callable[[Basis, Goal], Array]
@@ -93,7 +92,7 @@ def improve(basis: Basis, goal: Goal, rule: BasisRule, when: Array) -> Basis:
         row, _ = argmax(take(gain, column, axis=1))
         return basis.pivot(row, column, best > 1), (best > 1) & (pivots < goal.z.size), pivots + 1
 
-    return lax.while_loop(lambda carry: carry[1], exchange, (basis, when, np.int32(0)))[0]
+    return lax.while_loop(lambda carry: carry[1], exchange, (basis, when, scalar(0)))[0]
 
 
 def leave_degeneracy(
@@ -130,5 +129,5 @@ def leave_degeneracy(
         )
 
     degenerate = when & jnp.any(basis.is_basic & goal.at_bound)
-    start = basis, np.int32(-1), degenerate, np.int32(0)
+    start = basis, scalar(-1), degenerate, scalar(0)
     return lax.while_loop(lambda carry: carry[2], pivot, start)[:2]

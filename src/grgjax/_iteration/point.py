@@ -3,12 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from grgjax._iteration.problem import Box, Linearisation, Problem
 from grgjax._iteration.scaling import Scales
-from grgjax._kernels import dot, epsilon, norm, select, tiny
+from grgjax._kernels import dot, epsilon, norm, scalar, select, tiny
 
 NUDGES = 2
 
@@ -78,4 +77,4 @@ def _linearise(
 
     zero = lambda *shape: jnp.zeros(shape, x.dtype)
     blank = Linearisation(zero(), zero(m), zero(x.size), zero(m, x.size))
-    return lax.while_loop(singular, attempt, (blank, x, zero(m), np.False_, np.int32(0)))
+    return lax.while_loop(singular, attempt, (blank, x, zero(m), scalar(False), scalar(0)))

@@ -5,14 +5,25 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from grgjax._iteration.cholesky import Factor, make_definite
 from grgjax._iteration.iterate import Iterate
 from grgjax._iteration.partition import pivot_tolerance
 from grgjax._iteration.problem import Box
-from grgjax._kernels import dot, argmax, epsilon, first, indices, norm, outer, put, take, tiny
+from grgjax._kernels import (
+    argmax,
+    dot,
+    epsilon,
+    first,
+    indices,
+    norm,
+    outer,
+    put,
+    scalar,
+    take,
+    tiny,
+)
 
 Product = Callable[[Array], Array]
 
@@ -77,7 +88,7 @@ def reduced_model(iterate: Iterate, product: Product, normal: Array, capacity: i
         edge = take(scale, column) * basis.edge(column)
         return put(null_space, size, edge), size + 1, first(free, after=column)
 
-    start = jnp.zeros((capacity, iterate.z.size), scale.dtype), np.int32(0), first(free)
+    start = jnp.zeros((capacity, iterate.z.size), scale.dtype), scalar(0), first(free)
     null_space, size, _ = lax.while_loop(lambda carry: carry[2] < n, add_edge, start)
     in_x = null_space[:, :n]
 
@@ -87,7 +98,7 @@ def reduced_model(iterate: Iterate, product: Product, normal: Array, capacity: i
         return put(carry[0], k, dot(in_x, change)), put(carry[1], k, jnp.sum(change * normal[:n]))
 
     zeros = jnp.zeros((capacity, capacity), scale.dtype), jnp.zeros(capacity, scale.dtype)
-    hessian, tilt = lax.fori_loop(np.int32(0), size, add_product, zeros)
+    hessian, tilt = lax.fori_loop(scalar(0), size, add_product, zeros)
     gradient = dot(null_space, iterate.reduced_gradient) + tilt
     return Model(null_space, gradient, (hessian + hessian.T) / 2, size)
 
@@ -156,7 +167,7 @@ def walk(
             legs=jnp.where(length < 1, now.legs - 1, 0),
         )
 
-    legs = jnp.where(norm(target) > 0, np.int32(target.size), np.int32(0))
+    legs = jnp.where(norm(target) > 0, scalar(target.size), scalar(0))
     nothing = jnp.zeros_like(iterate.free)
     start = _Walk(limits.clip(iterate._normal), jnp.zeros_like(target), target, rows, nothing, legs)
     return lax.while_loop(lambda now: now.legs > 0, leg, start)[:2]

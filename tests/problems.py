@@ -1,7 +1,6 @@
 """Problems and independent checks that several test files share."""
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
@@ -42,9 +41,3 @@ def iterates(solution):
 
 def lane(batch, index):
     return jax.tree.map(lambda leaf: leaf[index], batch)
-
-
-def primitives(program):
-    """The names of all operations in a jaxpr, however deep."""
-    names = {equation.primitive.name for equation in program.eqns}
-    return names.union(*map(primitives, jax.extend.core.subjaxprs(program)))

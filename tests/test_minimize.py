@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import grgjax as grg
-from tests.problems import HS71, HS71_ANSWER, HS71_START, HS71_VALUE, hs71, lane, primitives
+from tests.problems import HS71, HS71_ANSWER, HS71_START, HS71_VALUE, hs71, lane
 
 
 def test_hs71_with_its_multipliers_and_residuals():
@@ -164,9 +164,9 @@ def test_a_bad_instance_gets_a_status_and_costs_its_batch_nothing(argument, valu
 
 
 def test_a_batch_has_no_callback_and_nothing_that_splits_its_kernel():
-    names = primitives(jax.make_jaxpr(batch)(*GOOD).jaxpr)
-    assert "while" in names and "platform_index" in names
-    assert not [n for n in names if "callback" in n or "scatter" in n or n in ("sort", "lu")]
+    program = batch.lower(*GOOD).compile().as_text()
+    assert 'xla_cpu_small_call="true"' in program
+    assert not [op for op in (" custom-call(", " scatter(", " sort(", "kCustom") if op in program]
 
 
 def test_closed_over_data_is_not_copied_for_each_lane():

@@ -128,7 +128,7 @@ class _Step(NamedTuple):
 def newton_step(
     basis: Basis, goal: Goal, here: Array, held: Array, landed: Array, margin: Array, when: Array
 ) -> tuple[Basis, Array]:
-    """Solve the linearised rows for the basic variables, from `here` = (x, c) to the `held` values.
+    """Solve the linearised rows for the basic variables, given `here` = (x, c) and those `held`.
 
     One that `landed` on a bound, or would cross one by more than `margin`, is set on it and
     leaves the basis. The variable that enters must have room to take up the difference.

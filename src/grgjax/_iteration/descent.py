@@ -11,15 +11,14 @@ from grgjax._iteration.iterate import Direction, Iterate
 from grgjax._iteration.line import Found, Line, Sample, Search, run_search
 from grgjax._iteration.partition import pivot_tolerance
 from grgjax._iteration.quadratic import newton_step
-from grgjax._kernels import epsilon, norm, tiny
-
-MAX_RADIUS = 1e3
+from grgjax._iteration.trust import MAX_RADIUS, Trust
+from grgjax._kernels import epsilon, indices, norm, tiny
 
 
 class Move(NamedTuple):
     found: Found
     fell: Array  # by enough to count as progress
-    radius: Array
+    trust: Trust
 
 
 def choose_direction(direction: Direction, iterate: Iterate, memory: Any) -> tuple[Array, Any]:
@@ -67,11 +66,13 @@ def descend(
     point, goal, eps = iterate._point, iterate._goal, epsilon(direction)
     here = stay(point, goal, iterate._basis)
     length = norm((direction / goal.scale)[: point.x.size]) + tiny(direction)
-    limit = jnp.minimum(ratio_test(iterate, direction), MAX_RADIUS * iterate._goal.radius / length)
+    limit = jnp.minimum(
+        ratio_test(iterate, direction), MAX_RADIUS * iterate._goal.trust.radius / length
+    )
     line = Line(
         value=path.merit(iterate, here),
         slope=jnp.sum(iterate.reduced_gradient * direction),
-        first=jnp.where(modelled, 1.0, jnp.minimum(iterate._goal.radius / length, limit)),
+        first=jnp.where(modelled, 1.0, jnp.minimum(iterate._goal.trust.radius / length, limit)),
         limit=jnp.where(modelled, jnp.maximum(limit, 1.0), limit),
     )
 
@@ -83,7 +84,7 @@ def descend(
     noise = _rounding(iterate, line.value)
     # A function can hide cancellation from that estimate, so a short Newton step may rise more.
     hidden = eps**0.67 * jnp.maximum(jnp.abs(point.f), jnp.minimum(point.typical, 1.0))
-    short = length < jnp.minimum(eps**0.33, 0.5 * goal.radius)
+    short = length < jnp.minimum(eps**0.33, 0.5 * goal.trust.radius)
     rise = noise + jnp.where(point.feasible & modelled & short, hidden, 0.0)
     # From a stationary point, only a clear fall shows that it was a saddle.
     stationary = iterate._stationary
@@ -101,15 +102,14 @@ def descend(
         when=when & (correcting | descends),
     )
 
-    taken, tried = found.step * length, line.first * length
-    shrunk = jnp.maximum(taken, 0.01 * tried)
-    radius = jnp.where(taken >= tried, jnp.maximum(iterate._goal.radius, 3 * taken), shrunk)
-    radius = jnp.clip(radius, eps**0.75, MAX_RADIUS)
+    taken, tried = jnp.where(correcting, 0.0, found.step * length), line.first * length
+    blamed = found.failed & ~correcting & iterate.basic & (indices(direction.size) < point.x.size)
+    trust = goal.trust.after_search(tried, taken, blamed, found.undefined)
     # The violation has no natural end: slow progress there must give way to a restart.
-    held_back = (taken >= tried) & (taken > 0.5 * iterate._goal.radius)
+    held_back = (taken >= tried) & (taken > 0.5 * iterate._goal.trust.radius)
     enough = jnp.where(goal.restoring & ~held_back, 1e-3 * line.value, rise)
     fell = found.accepted & (found.value < line.value - enough)
-    return Move(found, fell, jnp.where(found.accepted & ~correcting, radius, iterate._goal.radius))
+    return Move(found, fell, trust)
 
 
 def _rounding(iterate: Iterate, value: Array) -> Array:

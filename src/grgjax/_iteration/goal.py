@@ -11,6 +11,7 @@ from jax import Array
 
 from grgjax._iteration.point import Point
 from grgjax._iteration.problem import Box
+from grgjax._iteration.trust import Trust
 from grgjax._kernels import epsilon
 
 
@@ -21,8 +22,7 @@ class Goal(NamedTuple):
     z: Array
     box: Box
     scale: Array
-    radius: Array  # of the trust region, in units of the scale
-    trust: Array  # below 1 for a variable with which, when it was basic, corrections failed
+    trust: Trust
     at_lower: Array
     at_upper: Array
 
@@ -51,9 +51,7 @@ class Goal(NamedTuple):
         return objective, self.costs - reduced[-self.costs.size :]
 
 
-def set_goal(
-    point: Point, box: Box, restoring: Array, weights: Array, radius: Array, trust: Array
-) -> Goal:
+def set_goal(point: Point, box: Box, restoring: Array, weights: Array, trust: Trust) -> Goal:
     n = point.x.size
     bounds, limits = box.split(n)
     targets = limits.clip(point.c)
@@ -70,4 +68,4 @@ def set_goal(
     box = Box(jnp.concatenate([bounds.lower, lower]), jnp.concatenate([bounds.upper, upper]))
     margin = jnp.concatenate([epsilon(z) ** 0.75 * point.scale[:n], jnp.zeros_like(slacks)])
     at_lower, at_upper = z - box.lower <= margin, box.upper - z <= margin
-    return Goal(restoring, costs, targets, z, box, point.scale, radius, trust, at_lower, at_upper)
+    return Goal(restoring, costs, targets, z, box, point.scale, trust, at_lower, at_upper)

@@ -84,6 +84,7 @@ class Found(NamedTuple):
     x: Array
     basic: Array
     failed: Array  # a correction did not converge
+    undefined: Array  # a function was not finite
     evaluations: Array
 
 
@@ -126,11 +127,12 @@ def run_search(
         going = ~(finished & found.accepted) & (step > shortest) & (carry.probes < MAX_PROBES)
         found = found._replace(
             failed=found.failed | ~trial.converged,
+            undefined=found.undefined | (trial.error == jnp.inf),
             evaluations=found.evaluations + trial.evaluations,
         )
         return _Carry(found, step, memory, finished, going, carry.probes + 1)
 
     no, zero = scalar(False), scalar(0)
-    nothing = Found(no, jnp.zeros_like(line.first), line.value, start.x, start.basic, no, zero)
+    nothing = Found(no, jnp.zeros_like(line.first), line.value, start.x, start.basic, no, no, zero)
     carry = _Carry(nothing, line.first, search.init(line), plain, when, zero)
     return lax.while_loop(lambda carry: carry.going, probe_once, carry).found

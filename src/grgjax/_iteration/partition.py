@@ -21,14 +21,10 @@ def pivot_tolerance(array: Array) -> float:
 def interior_weight(z: Array, goal: Goal) -> Array:
     """How freely a variable can follow the others: its scale, less near a bound, 0 on one."""
     distance = goal.box.distance(z)
-    weight = jnp.minimum(goal.scale, distance / jnp.minimum(goal.radius, 1.0) + 0.01 * goal.scale)
-    return jnp.where(distance <= epsilon(z) ** 0.75 * goal.scale, 0.0, weight * goal.trust)
-
-
-def revise_trust(trust: Array, basis: Basis, failed: Array) -> Array:
-    """After a failed correction, prefer other basic variables for a while."""
-    blamed = failed & basis.is_basic & (indices(trust.size) < basis.nonbasic.size)
-    return jnp.clip(jnp.where(blamed, 0.3, 1.3) * trust, 1e-4, 1.0)
+    weight = jnp.minimum(
+        goal.scale, distance / jnp.minimum(goal.trust.radius, 1.0) + 0.01 * goal.scale
+    )
+    return jnp.where(distance <= epsilon(z) ** 0.75 * goal.scale, 0.0, weight * goal.trust.as_basic)
 
 
 def well_conditioned(basis: Basis, goal: Goal) -> Array:

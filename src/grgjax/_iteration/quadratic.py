@@ -57,7 +57,7 @@ def _newton_step(iterate: Iterate, product: Product, capacity: int) -> tuple[Arr
     eps, stationary = epsilon(iterate.z), iterate._stationary
     normal = iterate._normal
     model = reduced_model(iterate, product, normal, capacity)
-    pull = norm(model.gradient) / iterate._goal.radius
+    pull = norm(model.gradient) / iterate._goal.trust.radius
     noise = jnp.where(stationary, 10 * eps**0.5, 10 * eps) * norm(model.hessian) + tiny(pull)
     factor = make_definite(
         model.hessian, model.size, eps**0.5 * pull, jnp.maximum(0.01 * pull, noise)
@@ -107,17 +107,22 @@ def step_limits(iterate: Iterate) -> Box:
     """How far each variable may move: to its bounds, and x no farther than the trust radius."""
     goal = iterate._goal
     is_x = indices(goal.z.size) < iterate._point.x.size
-    reach = jnp.where(is_x, iterate._goal.radius * goal.scale, jnp.inf)
+    reach = jnp.where(is_x, iterate._goal.trust.radius * goal.scale, jnp.inf)
 
-    def towards(bound: Array, reached: Array) -> Array:
+    def towards(sense: float, bound: Array, reached: Array) -> Array:
         room = jnp.abs(bound - goal.z)
         if iterate._functions.singular_at_zero:
             # The model of a logarithm overshoots, and the way back from its pole is slow.
             pole = is_x & (jnp.abs(bound) < 1e-3 * room) & (room > 1e-3 * goal.scale)
             room = jnp.where(pole, 0.95 * room, room)
+            # Its domain, if no bound states it, most likely ends where a variable changes sign.
+            edge = is_x & (goal.trust.wary > 0) & (sense * goal.z < 0)
+            room = jnp.where(edge, jnp.minimum(room, 0.8 * jnp.abs(goal.z)), room)
         return jnp.where(reached, 0.0, jnp.minimum(room, reach))
 
-    return Box(-towards(goal.box.lower, goal.at_lower), towards(goal.box.upper, goal.at_upper))
+    return Box(
+        -towards(-1, goal.box.lower, goal.at_lower), towards(1, goal.box.upper, goal.at_upper)
+    )
 
 
 def _escape(iterate: Iterate, model: Model, factor: Factor) -> Array:

@@ -11,10 +11,9 @@ from grgjax._iteration.iterate import Direction
 from grgjax._iteration.problem import Problem
 from grgjax._iteration.scaling import Scales
 from grgjax._iteration.termination import Progress, Record
+from grgjax._iteration.trust import Trust
 from grgjax._kernels import indices
 from grgjax._status import RUNNING, Status
-
-FIRST_RADIUS = 2.0
 
 
 class History(NamedTuple):
@@ -32,8 +31,7 @@ class State(NamedTuple):
     x: Array
     basic: Array
     scales: Scales
-    radius: Array  # of the trust region, in units of each variable's scale
-    trust: Array  # in each variable as a basic one
+    trust: Trust
     memory: Any  # the direction's own
     restoration: Restoration
     progress: Progress
@@ -63,8 +61,7 @@ def init(
         x=x,
         basic=basic,
         scales=Scales.at_start(x, box),
-        radius=jnp.full((), FIRST_RADIUS, x.dtype),
-        trust=jnp.ones(size, x.dtype),
+        trust=Trust.at_start(size, x.dtype),
         memory=direction.init(n, jnp.concatenate([x, jnp.zeros(size - n, x.dtype)])),
         restoration=Restoration.at_start(size - n, x.dtype),
         progress=Progress.at_start(x.dtype),

@@ -9,10 +9,10 @@ from grgjax._iteration.descent import Move, choose_direction, descend
 from grgjax._iteration.goal import Goal, set_goal
 from grgjax._iteration.iterate import Iterate
 from grgjax._iteration.methods import GRG
-from grgjax._iteration.partition import choose_basis, leave_degeneracy, revise_trust
+from grgjax._iteration.partition import choose_basis, leave_degeneracy
 from grgjax._iteration.point import Point, examine
 from grgjax._iteration.problem import Problem
-from grgjax._iteration.state import FIRST_RADIUS, History, State
+from grgjax._iteration.state import History, State
 from grgjax._iteration.termination import Progress, Test
 from grgjax._kernels import count, indices, put, select
 from grgjax._status import RUNNING
@@ -34,7 +34,7 @@ def step(problem: Problem, method: GRG, state: State) -> State:
     # 1. Linearise, and decide what to minimise: the objective, or the violation.
     point, scales = examine(problem, state.x, state.scales)
     correcting, restoring, restoration = feasibility.choose_phase(point, state.restoration)
-    goal = set_goal(point, problem.box, restoring, restoration.weights, state.radius, state.trust)
+    goal = set_goal(point, problem.box, restoring, restoration.weights, state.trust)
     gradient = goal.gradient(point.gradient)
     aim = termination.aim(tolerances.optimality, modelled)
     negligible = aim * termination.slope_scale(point, goal, gradient)
@@ -93,13 +93,11 @@ def step(problem: Problem, method: GRG, state: State) -> State:
     )
     elsewhere = feasibility.restart_point(best, scales.variables, problem.box, restoration)
     progress = test.progress.after_step(test.slope, moved, move.fell & ~test.close)
-    radius = jnp.where(best.feasible, 0.1 * state.radius, FIRST_RADIUS)
     return State(
         x=jnp.where(lost, elsewhere, move.found.x),
         basic=move.found.basic,
         scales=scales,
-        radius=jnp.where(lost, radius, move.radius),
-        trust=revise_trust(state.trust, basis, move.found.failed & ~correcting),
+        trust=select(lost, state.trust.after_restart(best.feasible), move.trust),
         memory=memory,
         restoration=restoration.after_step(point, correcting & ~moved, lost),
         progress=select(lost | correcting, Progress.at_start(reduced.dtype), progress),

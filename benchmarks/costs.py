@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
+import grgjax as grg
+
 from . import instances
 from .families import FAMILIES, Family, pendulum
 from .report import Row, as_row, print_table, save
@@ -108,6 +110,26 @@ def memory(make: Maker) -> Row:
     }
 
 
+def warm(make: Maker) -> Row:
+    """Mean iterations a solve over 40 ticks of receding-horizon control of the pendulum"""
+    family = make(jnp)
+    steps = family.lower.size // 3
+
+    def run(x0: jax.Array, state: jax.Array, is_warm: bool) -> grg.Solution:
+        def tick(earlier: grg.Solution, _: None) -> tuple[grg.Solution, grg.Solution]:
+            solve = instances.solver(family, warm_start=earlier if is_warm else None)
+            plan = solve(x0, earlier.x[np.array([0, steps])])  # from the state one step on
+            return plan, plan
+
+        return jax.lax.scan(tick, instances.solver(family)(x0, state), length=40)[1]
+
+    row = {}
+    for name, is_warm in ("cold", False), ("warm", True):
+        plans = jax.jit(jax.vmap(partial(run, is_warm=is_warm)))(*first(make, 64))
+        row |= {name: float(plans.iterations.mean()), f"{name}_solved": float(plans.success.mean())}
+    return row
+
+
 def size(steps: int, solver: str) -> Row:
     """The pendulum on finer grids, each in a fresh process"""
     (build,) = SOLVERS[solver].settings.values()
@@ -115,7 +137,7 @@ def size(steps: int, solver: str) -> Row:
     return {"variables": 3 * steps, **as_row(row, omit=("solves_per_s",))}
 
 
-PARTS = {part.__name__: part for part in (latency, floor, gradient, memory, size)}
+PARTS = {part.__name__: part for part in (latency, floor, gradient, memory, warm, size)}
 
 
 def run_part(part: Callable, args: argparse.Namespace) -> list[Row]:
@@ -123,8 +145,9 @@ def run_part(part: Callable, args: argparse.Namespace) -> list[Row]:
         labels = [{"steps": n, "solver": s} for n in args.steps for s in ("grgjax", "casadi-ipopt")]
         jobs = [partial(size, **label) for label in labels]
     else:
-        labels = [{"family": name} for name in args.families]
-        jobs = [partial(part, FAMILIES[name]) for name in args.families]
+        names = ["pendulum"] if part is warm else args.families
+        labels = [{"family": name} for name in names]
+        jobs = [partial(part, FAMILIES[name]) for name in names]
     start = partial(setup, tune=not args.no_tune)
     rows = []
     for label, job in zip(tqdm(labels, part.__name__), jobs, strict=True):

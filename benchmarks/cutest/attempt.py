@@ -5,6 +5,8 @@ import warnings
 
 import jax
 
+import grgjax as grg
+
 from ..report import Row
 from ..workers import limit_memory
 from . import judge, scaling
@@ -15,6 +17,7 @@ from .solvers import SOLVERS
 def setup() -> None:
     jax.config.update("jax_platforms", "cpu")  # single small solves, beside solvers on the CPU
     jax.config.update("jax_enable_x64", True)
+    grg.tune_cpu(devices=1)  # it also halves the compile time
     limit_memory(8 * 2**30)
     warnings.filterwarnings("ignore", category=RuntimeWarning)  # overflow at wild trial points
 

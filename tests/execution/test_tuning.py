@@ -4,11 +4,13 @@ import os
 import subprocess
 import sys
 
+import jax
 import pytest
 
 import grgjax as grg
 
 THRESHOLD = "xla_cpu_small_while_loop_byte_threshold"
+UNROLL = "-unroll-full-max-count=8"
 
 
 def run(code, **variables):
@@ -46,7 +48,10 @@ print(jax.device_count())
 
 def test_one_device_for_each_core_and_a_second_call_does_nothing():
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    assert run(TUNE) == [f"{cores} 2", f"--xla_backend_extra_options={THRESHOLD}=1000000000"]
+    assert run(TUNE) == [
+        f"{cores} 2",
+        f"--xla_backend_extra_options={THRESHOLD}=1000000000,{UNROLL}",
+    ]
 
 
 @pytest.mark.parametrize(
@@ -54,9 +59,9 @@ def test_one_device_for_each_core_and_a_second_call_does_nothing():
     [
         (
             "xla_cpu_disable_slp_vectorizer=",
-            f"{THRESHOLD}=1000000000,xla_cpu_disable_slp_vectorizer=",
+            f"{THRESHOLD}=1000000000,{UNROLL},xla_cpu_disable_slp_vectorizer=",
         ),
-        (f"{THRESHOLD}=5", f"{THRESHOLD}=5"),
+        (f"{THRESHOLD}=5", f"{UNROLL},{THRESHOLD}=5"),
     ],
 )
 def test_keeps_the_flags_of_the_user(given, kept):
@@ -87,3 +92,20 @@ print("XLA_FLAGS" in os.environ, jax.device_count())
 def test_a_bad_device_count_is_named(devices):
     with pytest.raises(ValueError, match="devices must be"):
         grg.tune_cpu(devices)
+
+
+def test_without_tuning_a_plain_function_is_still_one_kernel_and_any_other_compiles():
+    code = """
+import jax.numpy as jnp, numpy as np, grgjax as grg
+matrix = np.eye(20, dtype=np.float32)
+for fun in (
+    lambda x: jnp.sum(jnp.cosh(matrix @ x - 1)),
+    lambda x: jnp.sum((matrix @ jnp.outer(x - 1, matrix[0])) ** 2),
+):
+    starts = np.zeros((2, 20), np.float32)
+    program = jax.jit(jax.vmap(lambda x0: grg.minimize(fun, x0).x)).lower(starts)
+    right = np.allclose(program.compile()(starts), 1, atol=1e-3)
+    print("xla_cpu_small_call" in program.as_text(), right)
+"""
+    needed = jax.__version_info__[:2] == (0, 10)
+    assert run(code) == [f"{needed} True", "False True"]

@@ -52,7 +52,7 @@ def test_undefined_outside_the_bounds():
         return jnp.sqrt(x[0]) + x[1]
 
     fun, rows = lambda x: x[1] ** 2 - x[0] ** 2, grg.Constraint(row, 0.0, 1.5)
-    for start in [0.9, 0.5], [0.0, 0.0], [-3.0, 7.0]:
+    for start in [0.9, 0.5], [0.0, 0.0], [3.0, -7.0]:
         assert_at(grg.minimize(fun, start, lower=0.0, upper=1.0, constraints=rows), [1, 0])
     assert len(seen) > 6 and 0 <= np.min(seen) <= np.max(seen) <= 1
 

@@ -11,6 +11,8 @@ import jax
 import numpy as np
 from jax import lax
 
+from grgjax._execution.one_kernel import as_one_kernel
+
 
 def by_platform(solve: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """`solve`, with a batching rule that picks its route when the program is compiled."""
@@ -20,7 +22,7 @@ def by_platform(solve: Callable[[Any], Any]) -> Callable[[Any], Any]:
     def rule(size: int, batched: list[Any], data: Any) -> tuple[Any, Any]:
         result = lax.platform_dependent(
             data,
-            cpu=lambda data: sequential(batchable, batched[0], data),
+            cpu=lambda data: sequential(as_one_kernel(batchable), batched[0], data),
             default=lambda data: lockstep(solve, batched[0], data),
         )
         return result, jax.tree.map(lambda _: True, result)

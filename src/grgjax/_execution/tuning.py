@@ -3,14 +3,13 @@
 import os
 
 import jax
+import jaxlib.version
 
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
-_OPTIONS = {
-    # XLA compiles a whole loop as one kernel, and stops dispatching each operation in it.
-    "xla_cpu_small_while_loop_byte_threshold": "1000000000",
-    # LLVM vectorises loops of 9 to 50 trips that it would unroll, and compiles twice as fast.
-    "-unroll-full-max-count": "8",
-}
+# XLA compiles a whole loop as one kernel, and stops dispatching each operation in it.
+_KERNELS = "xla_cpu_small_while_loop_byte_threshold"
+# LLVM vectorises loops of 9 to 50 trips that it would unroll, and compiles twice as fast.
+_UNROLLING = "-unroll-full-max-count"
 
 
 def tune_cpu(devices: int | None = None) -> None:
@@ -47,8 +46,19 @@ def tune_cpu(devices: int | None = None) -> None:
     os.environ["XLA_FLAGS"] = tuned
 
 
+def loops_are_kernels() -> bool:
+    return _KERNELS in os.environ.get("XLA_FLAGS", "")
+
+
+def jaxlib_version() -> tuple[int, ...]:
+    return tuple(map(int, jaxlib.version.__version__.split(".")[:2]))
+
+
 def _with_options(flags: str) -> str:
-    missing = ",".join(f"{name}={value}" for name, value in _OPTIONS.items() if name not in flags)
+    options = {_KERNELS: 1_000_000_000}
+    if jaxlib_version() <= (0, 12):  # LLVM ends the process on an option that it does not know
+        options[_UNROLLING] = 8
+    missing = ",".join(f"{name}={value}" for name, value in options.items() if name not in flags)
     if not missing:
         return flags
     # XLA reads only the last of a repeated flag, so ours join the user's.

@@ -37,6 +37,6 @@ class Scales(NamedTuple):
         inverse = lambda size: jnp.where(size > 0, 1 / size, 0.0)
         leverage = jnp.max(jnp.abs(at.jacobian) * inverse(row_terms)[:, None], axis=0)
         leverage = jnp.maximum(leverage, jnp.abs(at.gradient) * inverse(terms))
-        felt = jnp.fmin(self.unit, jnp.maximum(0.1 / leverage, 1e-3 * self.unit))
+        felt = jnp.fmin(self.unit, 0.1 / leverage)
         size = jnp.maximum(jnp.maximum(jnp.abs(x), 0.5 * self.variables), felt + tiny(x))
         return self._replace(variables=size, row_terms=row_terms, objective_terms=terms)

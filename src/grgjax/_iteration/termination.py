@@ -169,10 +169,10 @@ def decide(
 ) -> Array:
     """The status after one pass. `stuck` means that no step and no restart is left."""
     either = lambda condition, status, otherwise: jnp.where(condition, np.int32(status), otherwise)
-    feasible_enough = best.violation <= tolerances.rounding
-    failure = either(best.feasible | feasible_enough, Status.STALLED, np.int32(Status.INFEASIBLE))
+    nearly_feasible = best.feasible | (best.violation <= 10 * tolerances.feasibility)
+    failure = either(nearly_feasible, Status.STALLED, np.int32(Status.INFEASIBLE))
     failure = either(~jnp.isfinite(best.violation), Status.NON_FINITE, failure)
     status = either(out_of_iterations, Status.ITERATION_LIMIT, np.int32(RUNNING))
     status = jnp.where(stuck | optimal, failure, status)
-    status = either(optimal & feasible_enough, Status.OPTIMAL, status)
+    status = either(optimal & (best.violation <= tolerances.rounding), Status.OPTIMAL, status)
     return either(diverged, Status.UNBOUNDED, status)

@@ -1,4 +1,4 @@
-"""Pictures of a solve. They need matplotlib: `pip install "grgjax[plot]"`.
+"""Pictures of a solve. They need matplotlib: `pip install matplotlib`.
 
 Each function draws on `ax`, or on a new figure, and returns the axes.
 """
@@ -157,7 +157,7 @@ def _axes(ax: "Axes | None") -> "Axes":
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError(
-            'grg.plot needs matplotlib. Install it with: pip install "grgjax[plot]"'
+            "grg.plot needs matplotlib. Install it with: pip install matplotlib"
         ) from error
     return pyplot.subplots(layout="constrained")[1]
 

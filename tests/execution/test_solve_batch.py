@@ -88,7 +88,7 @@ def test_progress_counts_the_instances(capsys):
 
 def test_progress_without_tqdm_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "tqdm.auto", None)
-    with pytest.raises(ImportError, match=r"grgjax\[progress\]"):
+    with pytest.raises(ImportError, match="pip install tqdm"):
         solve_all(draw(1), progress=True)
 
 

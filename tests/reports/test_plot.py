@@ -88,7 +88,7 @@ def test_mistakes_are_named(example, batch, wells):
 
 def test_a_missing_matplotlib_is_explained(example, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(ImportError, match=r"grgjax\[plot\]"):
+    with pytest.raises(ImportError, match="pip install matplotlib"):
         grg.plot.convergence(example.solution)
 
 

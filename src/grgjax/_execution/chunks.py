@@ -163,6 +163,6 @@ def _progress_bar(total: int, shown: bool) -> Iterator[Callable[[int], Any]]:
     try:
         from tqdm.auto import tqdm
     except ImportError:
-        raise ImportError("progress=True needs tqdm: pip install 'grgjax[progress]'.") from None
+        raise ImportError("progress=True needs tqdm: pip install tqdm.") from None
     with tqdm(total=total, unit="solve", disable=jax.process_index() > 0) as bar:
         yield bar.update

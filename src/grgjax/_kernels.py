@@ -1,8 +1,7 @@
 """Array primitives that XLA can compile into the kernel of the loop around them.
 
 A scatter, a sort, a matrix product or a LAPACK call splits a CPU loop into separately dispatched
-operations, at ten times the cost.
-The iteration therefore reads and writes through these, and through masks.
+operations, at ten times the cost. The iteration therefore works through these, and through masks.
 """
 
 from collections.abc import Callable
@@ -38,27 +37,51 @@ def put(array: Array, index: Array, row: Array) -> Array:
     return lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
 
 
-def argmax(vector: Array) -> tuple[Array, Array]:
-    """The index and value of the largest entry. Ties go to the first, and NaN never wins."""
-
-    def larger(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-        wins = lax.bitwise_and(lax.eq(b[1], a[1]), lax.lt(b[0], a[0]))
-        wins = lax.bitwise_or(lax.gt(b[1], a[1]), wins)
-        return lax.select(wins, b[0], a[0]), lax.select(wins, b[1], a[1])
-
-    start = np.int32(0), np.array(-np.inf, vector.dtype)
-    return lax.reduce((indices(vector.size), vector), start, larger, (0,))
-
-
 def first(mask: Array, after: Array | int = -1) -> Array:
     """The index of the first true entry past `after`, or the size if there is none."""
     index = indices(mask.size)
     return jnp.min(jnp.where(mask & (index > after), index, mask.size))
 
 
-def norm(array: Array) -> Array:
-    """The largest magnitude."""
-    return jnp.max(jnp.abs(array))
+def norm(array: Array, axis: int | None = None) -> Array:
+    """The largest magnitude, or NaN. It has no derivative.
+
+    The entries are compared as integers, which vectorise where floats do not.
+    """
+    return lax.bitcast_convert_type(jnp.max(_bits(jnp.abs(array)), axis), array.dtype)
+
+
+def argmax(vector: Array) -> tuple[Array, Array]:
+    """The index and value of the largest entry. NaN never wins.
+
+    Ties go to the first, and entries within a relative 2 * size * eps may tie.
+    """
+    if vector.size <= 8 or vector.size * epsilon(vector) > 1e-5:
+        start = np.int32(0), np.array(-np.inf, vector.dtype)
+        return lax.reduce((indices(vector.size), vector), start, _larger, (0,))
+    # The index takes the place of the last few bits, so that one integer maximum finds both.
+    vector = lax.select(lax.eq(vector, vector), vector, lax.full_like(vector, -np.inf))
+    bits, last = _bits(vector), 2 ** vector.size.bit_length() - 1
+    limits = np.iinfo(bits.dtype)
+    ordered = lax.select(bits < 0, bits ^ limits.max, bits)
+    key = jnp.max((ordered | last) - lax.iota(bits.dtype, vector.size))
+    index = (~key & last).astype(np.int32)
+    return index, take(vector, index)
+
+
+def _larger(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+    wins = lax.bitwise_and(lax.eq(b[1], a[1]), lax.lt(b[0], a[0]))
+    wins = lax.bitwise_or(lax.gt(b[1], a[1]), wins)
+    return lax.select(wins, b[0], a[0]), lax.select(wins, b[1], a[1])
+
+
+def _bits(array: Array) -> Array:
+    return lax.bitcast_convert_type(array, np.dtype(f"i{array.dtype.itemsize}"))
+
+
+def padded(size: int) -> int:
+    """`size`, rounded up so that a vectorised loop over it has no scalar remainder."""
+    return size + -size % (8 if size > SHORT else 4)
 
 
 def outer(column: Array, row: Array) -> Array:
@@ -115,13 +138,16 @@ def exchange_rows(
     def all_rows(matrix: Array) -> Array:
         return jnp.where(at_row[:, None] | at_column[None, :], 0.0, matrix) + outer(factors, row)
 
-    def next_row(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        matrix, i = carry
-        new = jnp.where(take(at_row, i) | at_column, 0.0, take(matrix, i)) + take(factors, i) * row
-        return put(matrix, i, new), first(factors != 0, after=i)
-
     def changed_rows(matrix: Array) -> Array:
-        start = matrix, first(factors != 0)
+        kept = jnp.where(at_column, 0.0, jnp.ones_like(row))
+        waiting = jnp.where(factors != 0, indices(factors.size), factors.size)
+
+        def next_row(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            matrix, i = carry
+            new = jnp.where(take(at_row, i), 0.0, kept) * take(matrix, i) + take(factors, i) * row
+            return put(matrix, i, new), jnp.min(jnp.where(waiting > i, waiting, factors.size))
+
+        start = matrix, jnp.min(waiting)
         return lax.while_loop(lambda carry: carry[1] < factors.size, next_row, start)[0]
 
     if factors.size < 24:

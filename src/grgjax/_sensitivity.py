@@ -120,12 +120,8 @@ def _solve_kkt(
 def _regular_point(x: Array, bounds: Box) -> Array:
     """`x`, a hair inside any bound at 0, where the derivatives of a power or root are singular."""
     hair = np.finfo(x.dtype).tiny ** 0.25
-    return x + lax.stop_gradient(
-        bounds.clip(
-            x + jnp.where(x <= bounds.lower, hair, jnp.where(x >= bounds.upper, -hair, 0.0))
-        )
-        - x
-    )
+    inward = jnp.where(x <= bounds.lower, hair, jnp.where(x >= bounds.upper, -hair, 0.0))
+    return x + lax.stop_gradient(bounds.clip(x + inward) - x)
 
 
 def _differences(fn: Callable[[Array], Array], x: Array, bounds: Box) -> Array:

@@ -143,7 +143,7 @@ def _check(program: Program, inputs: Inputs) -> CheckResult:
         multipliers=rows.unravel(signed(multipliers[n:])),
         bound_multipliers=model.variables.unravel(signed(multipliers)),
         violation=excess.max(),
-        stationarity=norm(at.gradient - multipliers @ normals),
+        stationarity=jnp.max(jnp.abs(at.gradient - multipliers @ normals)),
         wrong_sign=norm(jnp.where(held.fixed, 0.0, jnp.minimum(held.inward * multipliers, 0.0))),
         complementarity=gap,
         active=held.active[:size],

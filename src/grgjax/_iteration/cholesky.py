@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from grgjax._kernels import count, dot, epsilon, indices, put, scalar, take, tiny
+from grgjax._kernels import count, dot, epsilon, indices, norm, put, scalar, take, tiny
 
 MAX_SHIFTS = 60
 
@@ -25,7 +25,7 @@ def make_definite(matrix: Array, size: Array, least: Array, first_shift: Array) 
     to its row, so that one variable's negative curvature does not hold back the others.
     """
     slots = indices(matrix.shape[0])
-    metric = jnp.max(jnp.abs(matrix), axis=0)
+    metric = norm(matrix, axis=0)
 
     def conjugate(carry: tuple[Factor, Array, Array]) -> tuple[Factor, Array, Array]:
         factor, k, shifts = carry

@@ -1,13 +1,14 @@
 """Choosing the basis at a point, and pivoting through degenerate vertices."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from grgjax._iteration.basis import Basis
 from grgjax._iteration.goal import Goal
-from grgjax._kernels import argmax, epsilon, first, indices, outer, scalar, take
+from grgjax._kernels import argmax, epsilon, first, indices, norm, outer, scalar, take
 
 # (basis, goal) -> (m, n) the gain of each exchange; one above 1 is worth its pivot.
 BasisRule = Callable[[Basis, Goal], Array]
@@ -84,11 +85,18 @@ def improve(basis: Basis, goal: Goal, rule: BasisRule, when: Array) -> Basis:
     def exchange(carry: tuple[Basis, Array, Array]) -> tuple[Basis, Array, Array]:
         basis, _, pivots = carry
         gain = rule(basis, goal)
-        column, best = argmax(jnp.max(gain, axis=0))
+        column, best = argmax(norm(gain, axis=0))
         row, _ = argmax(take(gain, column, axis=1))
         return basis.pivot(row, column, best > 1), (best > 1) & (pivots < goal.z.size), pivots + 1
 
     return lax.while_loop(lambda carry: carry[1], exchange, (basis, when, scalar(0)))[0]
+
+
+class _Pivoting(NamedTuple):
+    basis: Basis
+    entering: Array
+    blocked: Array
+    pivots: Array
 
 
 def leave_degeneracy(
@@ -102,9 +110,8 @@ def leave_degeneracy(
     size = goal.z.size
     lowest_first = (size - indices(size)).astype(gradient.dtype)
 
-    def pivot(carry: tuple) -> tuple:
-        basis, _, _, pivots = carry
-        bland = pivots >= size
+    def pivot(now: _Pivoting) -> _Pivoting:
+        basis, bland = now.basis, now.pivots >= size
         reduced = basis.reduce(gradient)
         slope = jnp.where(goal.blocks(-reduced), 0.0, jnp.abs(reduced) * goal.scale)
         entering, _ = argmax(
@@ -117,13 +124,9 @@ def leave_degeneracy(
         leaving, _ = argmax(jnp.where(blocking, jnp.where(bland, lowest_first, jnp.abs(rate)), 0.0))
         blocked = jnp.any(blocking) & (take(slope, entering) > negligible)
         row = take(basis.place, leaving) - basis.nonbasic.size
-        return (
-            basis.pivot(row, column, blocked),
-            entering,
-            blocked & (pivots < 10 * size),
-            pivots + 1,
-        )
+        basis = basis.pivot(row, column, blocked)
+        return _Pivoting(basis, entering, blocked & (now.pivots < 10 * size), now.pivots + 1)
 
     degenerate = when & jnp.any(basis.is_basic & goal.at_bound)
-    start = basis, scalar(-1), degenerate, scalar(0)
-    return lax.while_loop(lambda carry: carry[2], pivot, start)[:2]
+    start = _Pivoting(basis, scalar(-1), degenerate, scalar(0))
+    return lax.while_loop(lambda now: now.blocked, pivot, start)[:2]

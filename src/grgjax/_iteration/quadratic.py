@@ -19,6 +19,7 @@ from grgjax._kernels import (
     indices,
     norm,
     outer,
+    padded,
     put,
     scalar,
     take,
@@ -56,7 +57,7 @@ def newton_step(iterate: Iterate, product: Product) -> tuple[Array, Array]:
 def _newton_step(iterate: Iterate, product: Product, capacity: int) -> tuple[Array, Array]:
     eps, stationary = epsilon(iterate.z), iterate._stationary
     normal = iterate._normal
-    model = reduced_model(iterate, product, normal, capacity)
+    model = reduced_model(iterate, product, normal, padded(capacity))
     pull = norm(model.gradient) / iterate._goal.trust.radius
     noise = jnp.where(stationary, 10 * eps**0.5, 10 * eps) * norm(model.hessian) + tiny(pull)
     factor = make_definite(
@@ -67,7 +68,7 @@ def _newton_step(iterate: Iterate, product: Product, capacity: int) -> tuple[Arr
     target = jnp.where(stationary, _escape(iterate, model, factor), newton)
     step, p = walk(iterate, limits, model.null_space, factor.rows, target)
 
-    slope, bend = jnp.sum(model.gradient * p), jnp.sum(p * (dot(model.hessian, p)))
+    slope, bend = jnp.sum(model.gradient * p), jnp.sum(p * dot(model.hessian, p))
     descends = bend < -jnp.maximum(noise * jnp.sum(p * p), iterate._negligible)
     # A shift shortens the step. Stretch it for as long as the unshifted model keeps falling.
     room = jnp.where(step == 0, jnp.inf, jnp.where(step > 0, limits.upper, limits.lower) / step)
@@ -107,7 +108,7 @@ def step_limits(iterate: Iterate) -> Box:
     """How far each variable may move: to its bounds, and x no farther than the trust radius."""
     goal = iterate._goal
     is_x = indices(goal.z.size) < iterate._point.x.size
-    reach = jnp.where(is_x, iterate._goal.trust.radius * goal.scale, jnp.inf)
+    reach = jnp.where(is_x, goal.trust.radius * goal.scale, jnp.inf)
 
     def towards(sense: float, bound: Array, reached: Array) -> Array:
         room = jnp.abs(bound - goal.z)
@@ -129,7 +130,7 @@ def _escape(iterate: Iterate, model: Model, factor: Factor) -> Array:
     """A unit step along the least curvature met, in the sense that leads away from the bounds."""
     goal = iterate._goal
     inward = (jnp.where(goal.at_lower, 1.0, 0.0) - jnp.where(goal.at_upper, 1.0, 0.0)) / goal.scale
-    sense = jnp.where(jnp.sum(factor.weakest * (dot(model.null_space, inward))) < 0, -1.0, 1.0)
+    sense = jnp.where(jnp.sum(factor.weakest * dot(model.null_space, inward)) < 0, -1.0, 1.0)
     return factor.weakest * (sense / (norm(factor.weakest) + tiny(inward)))
 
 
@@ -162,7 +163,7 @@ def walk(
         length = jnp.clip(-length, 0.0, 1.0)
         met = (length < 1) & (indices(scale.size) == variable)
         normal = dot(now.rows, take(null_space, variable, axis=1))
-        give = (dot(normal, now.rows)) / (jnp.sum(normal * normal) + tiny(scale) ** 2)
+        give = dot(normal, now.rows) / (jnp.sum(normal * normal) + tiny(scale) ** 2)
         return _Walk(
             step=jnp.where(met, stop, jnp.where(now.held, now.step, now.step + length * heading)),
             p=now.p + length * now.target,

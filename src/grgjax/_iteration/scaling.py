@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from grgjax._iteration.problem import Box, Linearisation
-from grgjax._kernels import epsilon, tiny
+from grgjax._kernels import epsilon, norm, tiny
 
 
 class Scales(NamedTuple):
@@ -35,7 +35,7 @@ class Scales(NamedTuple):
         row_terms = jnp.maximum(self.row_terms, row_terms)
         terms = jnp.maximum(self.objective_terms, terms)
         inverse = lambda size: jnp.where(size > 0, 1 / size, 0.0)
-        leverage = jnp.max(jnp.abs(at.jacobian) * inverse(row_terms)[:, None], axis=0)
+        leverage = norm(at.jacobian * inverse(row_terms)[:, None], axis=0)
         leverage = jnp.maximum(leverage, jnp.abs(at.gradient) * inverse(terms))
         felt = jnp.fmin(self.unit, 0.1 / leverage)
         size = jnp.maximum(jnp.maximum(jnp.abs(x), 0.5 * self.variables), felt + tiny(x))

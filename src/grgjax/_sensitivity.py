@@ -9,7 +9,7 @@ The objective needs less: by the envelope theorem, df = dL/dp dp + multipliers .
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +19,11 @@ from jax.custom_derivatives import SymbolicZero
 
 from grgjax._form.derivatives import tangent
 from grgjax._form.model import Model
-from grgjax._iteration.problem import Box
+from grgjax._iteration.problem import Box, Functions
 from grgjax._iteration.termination import Record
 from grgjax._kernels import epsilon
+
+Weights = tuple[Array, Array]  # of f and of c in L
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -45,45 +47,24 @@ def _differentiate(model: Model, primals: tuple, tangents: tuple) -> tuple[Recor
     moving = [i for i, d in enumerate(d_parameters) if not isinstance(d, SymbolicZero)]
     p, dp = [held(parameters[i]) for i in moving], [masked(d_parameters[i]) for i in moving]
 
-    def functions(p: list[Array]) -> Any:
+    def functions(p: list[Array]) -> Functions:
         replaced = dict(zip(moving, p, strict=True))
         return model.functions([replaced.get(i, value) for i, value in enumerate(parameters)])
 
-    def change_of_values(x: Array) -> Array:
-        """Of (f, c) along dp, at a fixed x."""
-        if not moving:
-            return jnp.zeros(1 + result.c.size, x.dtype)
-        of_f = tangent(lambda p: functions(p).values(x)[0], p, dp)
-        of_c = tangent(lambda p: functions(p).values(x)[1], p, dp)
-        if of_f is None or of_c is None:
-            raise TypeError("JAX cannot differentiate fun or constraints in the chosen parameters.")
-        return jnp.append(of_f, of_c)
-
+    motion = _Motion(functions, p, dp)
     lower, upper = (
         jnp.zeros_like(multipliers) if isinstance(d, SymbolicZero) else d for d in d_box
     )
     side = jnp.where(result.basic, 0, result.side)
     d_bound = masked(jnp.where(side < 0, lower, jnp.where(side > 0, upper, 0.0)))
-    d_values = change_of_values(x)
+    d_values = motion.of_values(x, result.c.size)
     d_f = jnp.append(*weights) @ d_values + multipliers @ d_bound
 
     here, bounds = functions(p), box.split(n)[0]
     probe = _regular_point(x, bounds)
     jacobian = here.linearise(probe).jacobian
-    product = here.weighted_hessian(probe, weights)
-    gradient = lambda x: here.weighted_gradient(x, weights)
-    identity = jnp.eye(n, dtype=x.dtype)
-    hessian = (
-        _differences(gradient, probe, bounds) if product is None else jax.vmap(product)(identity)
-    )
-    mixed = (
-        tangent(lambda p: functions(p).weighted_gradient(probe, weights), p, dp)
-        if moving
-        else jnp.zeros_like(x)
-    )
-    if mixed is None:
-        mixed = _differences(lambda x: jnp.append(*weights) @ change_of_values(x), probe, bounds)
-
+    hessian = _hessian(here, probe, weights, bounds)
+    mixed = motion.of_gradient(probe, weights, bounds)
     d_x, d_multipliers = _solve_kkt(
         hessian, jacobian, solved, side != 0, mixed, d_values[1:], d_bound
     )
@@ -91,6 +72,39 @@ def _differentiate(model: Model, primals: tuple, tangents: tuple) -> tuple[Recor
     zeros = jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), result)
     changes = {"x": d_x, "f": d_f, "c": d_c, "multipliers": d_multipliers}
     return result, zeros._replace(**jax.tree.map(masked, changes))
+
+
+class _Motion(NamedTuple):
+    """How the functions change at a fixed x, as the parameters `p` move along `dp`."""
+
+    functions: Callable[[list[Array]], Functions]
+    p: list[Array]
+    dp: list[Array]
+
+    def of_values(self, x: Array, m: int) -> Array:
+        """The change of (f, c)."""
+        if not self.p:
+            return jnp.zeros(1 + m, x.dtype)
+        of_f = tangent(lambda p: self.functions(p).values(x)[0], self.p, self.dp)
+        of_c = tangent(lambda p: self.functions(p).values(x)[1], self.p, self.dp)
+        if of_f is None or of_c is None:
+            raise TypeError("JAX cannot differentiate fun or constraints in the chosen parameters.")
+        return jnp.append(of_f, of_c)
+
+    def of_gradient(self, x: Array, weights: Weights, bounds: Box) -> Array:
+        """The change of grad_x L: exact where JAX allows, else by differences."""
+        if not self.p:
+            return jnp.zeros_like(x)
+        exact = tangent(lambda p: self.functions(p).weighted_gradient(x, weights), self.p, self.dp)
+        of_lagrangian = lambda x: jnp.append(*weights) @ self.of_values(x, weights[1].size)
+        return _differences(of_lagrangian, x, bounds) if exact is None else exact
+
+
+def _hessian(functions: Functions, x: Array, weights: Weights, bounds: Box) -> Array:
+    """Of L: exact where JAX allows, else by differences."""
+    if product := functions.weighted_hessian(x, weights):
+        return jax.vmap(product)(jnp.eye(x.size, dtype=x.dtype))
+    return _differences(lambda x: functions.weighted_gradient(x, weights), x, bounds)
 
 
 def _solve_kkt(

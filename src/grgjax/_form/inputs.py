@@ -1,6 +1,5 @@
 """The arguments of a solve: checked, and split into what is static and what is data."""
 
-import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,6 +13,7 @@ from jax import Array
 from grgjax._form.black_box import Setting, stand_in
 from grgjax._form.constraints import flatten_constraints
 from grgjax._form.model import Model, get_model
+from grgjax._form.options import read_count, read_tolerance
 from grgjax._form.structure import is_affine
 from grgjax._form.trees import ARRAY, NUMBER, Layout, check_real, ravel
 from grgjax._iteration.methods import GRG
@@ -101,9 +101,11 @@ def prepare(
     ):
         check_real(name + "lower", low)
         check_real(name + "upper", high)
-    _check_number("tol", tol)
-    _check_number("feasibility_tol", feasibility_tol)
-    max_iter = _read_max_iter(max_iter, variables.size, trace)
+    tol = read_tolerance("tol", tol, None)
+    feasibility_tol = read_tolerance("feasibility_tol", feasibility_tol, None)
+    max_iter = read_count("max_iter", max_iter, max(MAX_ITER, 10 * variables.size))
+    if trace and isinstance(max_iter, jax.core.Tracer):
+        raise ValueError("max_iter sets the length of the trace, so it must be a Python int.")
     warm = _read_warm_start(warm_start, model)
     program = Program(model, method, structure, int(max_iter) + 1 if trace else 0)
     return program, Inputs(
@@ -116,24 +118,28 @@ def standardise(program: Program, inputs: Inputs) -> Instance:
     model, dtype = program.model, program.model.dtype
     if program.method._linear_only:
         _require_linear(program, inputs)
-    layouts, pairs = [model.variables, *model.outputs], [inputs.bounds, *inputs.limits]
-    prefixes = ["", *(name + "." for name in model.names)]
-    spare = 0 if any(output.size for output in model.outputs) else 1
-
-    def side(index: int, name: str, default: float) -> Array:
-        parts = [
-            layout.spread(prefix + name, pair[index], default, dtype)
-            for layout, prefix, pair in zip(layouts, prefixes, pairs, strict=True)
-        ]
-        return jnp.concatenate([*parts, jnp.full(spare, default, dtype)])
-
     x0, basic = ravel(inputs.x0, dtype), None
     if inputs.warm is not None:
         earlier, basic = ravel(inputs.warm[0], dtype), inputs.warm[1]
         x0 = jnp.where(jnp.all(jnp.isfinite(earlier)), earlier, x0)
-    box = Box(side(0, "lower", -np.inf), side(1, "upper", np.inf))
+    box = standard_box(model, [inputs.bounds, *inputs.limits])
     setting = Setting.fresh(*box.split(x0.size)[0], x0) if model.opaque else None
     return Instance(inputs.parameters, box, _tolerances(inputs, dtype), x0, basic, setting)
+
+
+def standard_box(model: Model, sides: list[tuple[Any, Any]]) -> Box:
+    """The box over z, from the (lower, upper) of the variables and then of each constraint."""
+    layouts, prefixes = [model.variables, *model.outputs], ["", *(n + "." for n in model.names)]
+    spare = 0 if any(output.size for output in model.outputs) else 1  # so that a basis exists
+
+    def side(index: int, name: str, default: float) -> Array:
+        parts = [
+            layout.spread(prefix + name, pair[index], default, model.dtype)
+            for layout, prefix, pair in zip(layouts, prefixes, sides, strict=True)
+        ]
+        return jnp.concatenate([*parts, jnp.full(spare, default, model.dtype)])
+
+    return Box(side(0, "lower", -np.inf), side(1, "upper", np.inf))
 
 
 def read_start(x0: Any) -> tuple[Any, Layout, Any]:
@@ -182,29 +188,6 @@ def _as_array(node: Any) -> Any:
     return jnp.asarray(node) if traced else np.asarray(node)
 
 
-def _check_number(name: str, value: Any) -> None:
-    if value is None:
-        return
-    check_real(name, value)
-    if np.ndim(value) != 0:
-        raise ValueError(f"{name} must be one number, not an array of shape {np.shape(value)}.")
-    if not isinstance(value, jax.core.Tracer) and not float(value) >= 0:
-        raise ValueError(f"{name} must be zero or more, not {value}. Use None for the default.")
-
-
-def _read_max_iter(max_iter: Any, n: int, trace: bool) -> Any:
-    if max_iter is None:
-        return max(MAX_ITER, 10 * n)
-    _check_number("max_iter", max_iter)
-    if isinstance(max_iter, jax.core.Tracer):
-        if trace:
-            raise ValueError("max_iter sets the length of the trace, so it must be a Python int.")
-        return max_iter
-    if not isinstance(max_iter, numbers.Integral) and not float(max_iter).is_integer():
-        raise TypeError(f"max_iter must be a whole number, not {max_iter}.")
-    return min(int(max_iter), np.iinfo(np.int32).max)
-
-
 def _read_warm_start(earlier: Solution | None, model: Model) -> tuple[Any, Array] | None:
     if earlier is None:
         return None
@@ -228,8 +211,8 @@ def _tolerances(inputs: Inputs, dtype: Any) -> Tolerances:
     if inputs.feasibility_tol is not None:
         feasibility = rounding = inputs.feasibility_tol
     floats = tol if inputs.tol is None else inputs.tol, feasibility, rounding
-    optimality, feasibility_, rounding_ = (jnp.asarray(value, dtype) for value in floats)
-    return Tolerances(optimality, feasibility_, rounding_, jnp.asarray(inputs.max_iter, np.int32))
+    optimal, feasible, rounded = (jnp.asarray(value, dtype) for value in floats)
+    return Tolerances(optimal, feasible, rounded, jnp.asarray(inputs.max_iter, np.int32))
 
 
 def _require_linear(program: Program, inputs: Inputs) -> None:

@@ -66,13 +66,12 @@ def descend(
     point, goal, eps = iterate._point, iterate._goal, epsilon(direction)
     here = stay(point, goal, iterate._basis)
     length = norm((direction / goal.scale)[: point.x.size]) + tiny(direction)
-    limit = jnp.minimum(
-        ratio_test(iterate, direction), MAX_RADIUS * iterate._goal.trust.radius / length
-    )
+    radius = goal.trust.radius
+    limit = jnp.minimum(ratio_test(iterate, direction), MAX_RADIUS * radius / length)
     line = Line(
         value=path.merit(iterate, here),
         slope=jnp.sum(iterate.reduced_gradient * direction),
-        first=jnp.where(modelled, 1.0, jnp.minimum(iterate._goal.trust.radius / length, limit)),
+        first=jnp.where(modelled, 1.0, jnp.minimum(radius / length, limit)),
         limit=jnp.where(modelled, jnp.maximum(limit, 1.0), limit),
     )
 
@@ -84,20 +83,19 @@ def descend(
     noise = _rounding(iterate, line.value)
     # A function can hide cancellation from that estimate, so a short Newton step may rise more.
     hidden = eps**0.67 * jnp.maximum(jnp.abs(point.f), jnp.minimum(point.typical, 1.0))
-    short = length < jnp.minimum(eps**0.33, 0.5 * goal.trust.radius)
+    short = length < jnp.minimum(eps**0.33, 0.5 * radius)
     rise = noise + jnp.where(point.feasible & modelled & short, hidden, 0.0)
     # From a stationary point, only a clear fall shows that it was a saddle.
     stationary = iterate._stationary
     descends = (line.first > 0) & jnp.where(stationary, length > eps, line.slope < 0)
+    shortest = jnp.where(stationary, 1e-3, eps / length)
     found = run_search(
         search,
         along,
         line,
         here,
         noise=jnp.where(stationary, -noise - iterate._negligible, rise),
-        shortest=jnp.where(
-            correcting, jnp.where(length > eps, 0.1, 1.0), jnp.where(stationary, 1e-3, eps / length)
-        ),
+        shortest=jnp.where(correcting, jnp.where(length > eps, 0.1, 1.0), shortest),
         plain=correcting,
         when=when & (correcting | descends),
     )
@@ -106,7 +104,7 @@ def descend(
     blamed = found.failed & ~correcting & iterate.basic & (indices(direction.size) < point.x.size)
     trust = goal.trust.after_search(tried, taken, blamed, found.undefined)
     # The violation has no natural end: slow progress there must give way to a restart.
-    held_back = (taken >= tried) & (taken > 0.5 * iterate._goal.trust.radius)
+    held_back = (taken >= tried) & (taken > 0.5 * radius)
     enough = jnp.where(goal.restoring & ~held_back, 1e-3 * line.value, rise)
     fell = found.accepted & (found.value < line.value - enough)
     return Move(found, fell, trust)

@@ -54,11 +54,10 @@ def step(problem: Problem, method: GRG, state: State) -> State:
     out_of_iterations = state.iterations >= tolerances.max_iter
 
     # 4. Choose a direction for the free nonbasic variables.
+    free = _free(goal, reduced, negligible, test, edge) & ~basis.is_basic
     iterate = Iterate(
         reduced_gradient=reduced,
-        free=_free(goal, reduced, negligible, test, edge)
-        & ~basis.is_basic
-        & (point.finite if modelled else descending),
+        free=free & (point.finite if modelled else descending),
         restart=test.progress.failing,
         _functions=problem.functions,
         _point=point,

@@ -1,6 +1,5 @@
 """The arguments of `linprog` and `linfrac`: checked, and put in standard form."""
 
-import numbers
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from grgjax._form.options import read_count, read_tolerance
 from grgjax._form.trees import Layout, check_real
 from grgjax._iteration.problem import Box
 from grgjax._linear.pivoting import TOLERANCE
@@ -115,37 +115,6 @@ def common_dtype(*data: Any) -> np.dtype:
         and not getattr(leaf, "weak_type", False)
     ]
     return jax.dtypes.canonicalize_dtype(np.float32 if sizes and max(sizes) <= 4 else np.float64)
-
-
-def read_count(name: str, value: Any, default: int) -> Any:
-    if value is None:
-        return default
-    _check_number(name, value)
-    if isinstance(value, jax.core.Tracer):
-        return value
-    if not isinstance(value, numbers.Integral) and not float(value).is_integer():
-        raise TypeError(f"{name} must be a whole number, not {value}.")
-    return min(int(value), 2**30)
-
-
-def read_tolerance(name: str, value: Any, default: float) -> Any:
-    if value is None:
-        return default
-    _check_number(name, value)
-    return value
-
-
-def _check_number(name: str, value: Any) -> None:
-    check_real(name, value)
-    if np.ndim(value) != 0:
-        raise ValueError(f"{name} must be one number, not an array of shape {np.shape(value)}.")
-    if not isinstance(value, jax.core.Tracer) and not float(value) >= 0:
-        raise ValueError(f"{name} must be zero or more, not {value}. Use None for the default.")
-
-
-def check_flag(name: str, value: Any) -> None:
-    if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True or False, not {value!r}.")
 
 
 def read_limits(tol: Any, max_iter: Any, rows: Rows, dtype: np.dtype) -> Limits:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from grgjax._execution.batching import by_platform
+from grgjax._form import options
 from grgjax._kernels import select
 from grgjax._linear import inputs, sensitivity
 from grgjax._linear.certificate import Answer
@@ -64,7 +65,7 @@ def linfrac(
         raise ValueError(f"q has {denominator.slope.size} entries, but p has {n}.")
     rows = inputs.read_rows(n, A_ub, b_ub, A_eq, b_eq, lower, upper)
     limits = inputs.read_limits(tol, max_iter, rows, dtype)
-    inputs.check_flag("maximize", maximize)
+    options.check_flag("maximize", maximize)
     ratio = Ratio(numerator, denominator)
     return _linfrac(ratio, rows, limits, -1 if maximize else 1, dtype, method)
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from grgjax._execution.batching import by_platform
+from grgjax._form import options
 from grgjax._iteration.problem import Box
 from grgjax._kernels import dot, indices
 from grgjax._linear import inputs, ranging, sensitivity
@@ -64,8 +65,8 @@ def linprog(
     c = inputs.read_vector("c", c)
     rows = inputs.read_rows(c.size, A_ub, b_ub, A_eq, b_eq, lower, upper)
     limits = inputs.read_limits(tol, max_iter, rows, dtype)
-    inputs.check_flag("maximize", maximize)
-    inputs.check_flag("trace", trace)
+    options.check_flag("maximize", maximize)
+    options.check_flag("trace", trace)
     if trace and isinstance(limits.max_iter, jax.core.Tracer):
         raise ValueError("max_iter sets the length of the trace, so it must be a Python int.")
     path_rows = int(limits.max_iter) + 1 if trace else 0

@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from grgjax._execution.batching import by_platform
+from grgjax._form import options
 from grgjax._form.constraints import flatten_constraints
-from grgjax._form.inputs import read_start
+from grgjax._form.inputs import read_start, standard_box
 from grgjax._form.model import Model, get_model
 from grgjax._form.trees import Layout, check_real
 from grgjax._iteration.problem import Box
@@ -81,7 +82,7 @@ def separable(
     """
     if not callable(fun):
         raise TypeError(f"fun must be a function fun(x, *args), not {type(fun).__name__}.")
-    inputs.check_flag("maximize", maximize)
+    options.check_flag("maximize", maximize)
     if not isinstance(refine, numbers.Integral) or isinstance(refine, bool) or int(refine) < 0:
         raise ValueError(f"refine must be a Python int, zero or more, not {refine!r}.")
     bounds, variables, dtype = _read_bounds(lower, upper)
@@ -94,10 +95,10 @@ def separable(
 
     size = variables.size + sum(output.size for output in model.outputs)
     settings = refinement.Settings(
-        inputs.read_tolerance("tol", tol, TOLERANCES[dtype.itemsize][0]),
-        inputs.read_tolerance("feasibility_tol", feasibility_tol, TOLERANCES[dtype.itemsize][1]),
-        inputs.read_count("refine", refine, 0),
-        Limits(TOLERANCE[dtype.itemsize], inputs.read_count("max_iter", max_iter, 2000 * size)),
+        options.read_tolerance("tol", tol, TOLERANCES[dtype.itemsize][0]),
+        options.read_tolerance("feasibility_tol", feasibility_tol, TOLERANCES[dtype.itemsize][1]),
+        options.read_count("refine", refine, 0),
+        Limits(TOLERANCE[dtype.itemsize], options.read_count("max_iter", max_iter, 2000 * size)),
     )
     even, points = _read_grid(grid, variables.size, size)
     key = _separable, structure, even, SPARE_POINTS if refine else 0
@@ -147,7 +148,7 @@ def _separable(
     model: Model, structure: Any, even: int, spare: int, data: _Data
 ) -> SeparableSolution:
     dtype, n = model.dtype, model.variables.size
-    box = _standard_box(model, data.sides)
+    box = standard_box(model, data.sides)
     bounds = box.split(n)[0]
     points = even_points(bounds, even)
     if data.points is not None:
@@ -164,20 +165,6 @@ def _separable(
     state = by_platform(lambda instance: _solve(model, *instance))(instance)
     rows = Layout.of(structure.unflatten([output.abstract(dtype) for output in model.outputs]))
     return _to_solution(model, rows, data.parameters, box, state)
-
-
-def _standard_box(model: Model, sides: list[tuple[Any, Any]]) -> Box:
-    layouts, prefixes = [model.variables, *model.outputs], ["", *(n + "." for n in model.names)]
-    spare = 0 if any(output.size for output in model.outputs) else 1
-
-    def side(index: int, name: str, default: float) -> Array:
-        parts = [
-            layout.spread(prefix + name, pair[index], default, model.dtype)
-            for layout, prefix, pair in zip(layouts, prefixes, sides, strict=True)
-        ]
-        return jnp.concatenate([*parts, jnp.full(spare, default, model.dtype)])
-
-    return Box(side(0, "lower", -np.inf), side(1, "upper", np.inf))
 
 
 @jax.custom_jvp

@@ -157,3 +157,13 @@ def test_a_cusp_with_no_multipliers_ends_at_its_tip_or_says_otherwise():
     sol = grg.minimize(lambda x: (x[0] - 2) ** 2 + x[1] ** 2, [-2, -2], lower=0, constraints=cusp)
     assert sol.status in (grg.Status.OPTIMAL, grg.Status.STALLED) and sol.iterations < 100
     assert_allclose(sol.x, [1, 0], atol=3e-3)
+
+
+def test_cones_that_meet_where_their_gradients_vanish():
+    """The prices there are huge, and must not pay for the error that a correction leaves."""
+    cones = grg.ge(lambda x: x[:, 0] * x[:, 2] - x[:, 1] ** 2)
+    gap = lambda x: (x[0] - x[1]) ** 2 @ np.array([1.0, 2.0, 1.0])
+    lower = np.array([[0, -np.inf, 0], [-np.inf] * 3])
+    solve = lambda x0: grg.minimize(gap, x0, lower=lower, upper=-lower[::-1], constraints=cones)
+    sol = jax.vmap(solve)(np.random.default_rng(0).normal(1, 1, (400, 2, 3)))
+    assert sol.success.mean() > 0.93 and sol.fun.max() < 1e-8

@@ -37,6 +37,7 @@ class Trial(NamedTuple):
     residual: Array  # c - s
     error: Array  # the largest residual, over its row's scale; infinite if a value is not finite
     converged: Array
+    polished: Array  # the error is also small beside the step
     basic: Array
     evaluations: Array
 
@@ -66,7 +67,7 @@ def correct(functions: Functions, point: Point, goal: Goal, basis: Basis, z: Arr
     z = jnp.where(z - box.lower <= rounding, box.lower, z)
     z = jnp.where(box.upper - z <= rounding, box.upper, z)
     # Where a row's gradient vanishes, an error within the tolerance can be as large as the step.
-    polished = 0.1 * norm((z[:n] - point.x) / goal.scale[:n]) + epsilon(z) ** 0.5
+    small = 0.1 * norm((z[:n] - point.x) / goal.scale[:n]) + epsilon(z) ** 0.5
     landed_by_step = basis.is_basic & ~goal.at_bound & (box.distance(z) <= 0)
 
     def iterate(carry: _Carry) -> _Carry:
@@ -77,11 +78,12 @@ def correct(functions: Functions, point: Point, goal: Goal, basis: Basis, z: Arr
         finite = jnp.isfinite(f + jnp.sum(c))
         error = jnp.where(finite, norm(residual / point.scale[n:]), jnp.inf)
         converged = finite & jnp.all(jnp.abs(residual) <= tolerance)
-        trial = Trial(x, f, c, residual, error, converged, last.basic, last.evaluations + 1)
+        polished, evaluations = converged & (error <= small), last.evaluations + 1
+        trial = Trial(x, f, c, residual, error, converged, polished, last.basic, evaluations)
 
         setbacks = carry.setbacks + count(error > 0.9 * carry.least_error)
         hopeful = (error < 10 * carry.least_error) & (setbacks < MAX_SETBACKS)
-        going = ~(converged & (error <= polished)) & hopeful & (trial.evaluations < MAX_CORRECTIONS)
+        going = ~polished & hopeful & (evaluations < MAX_CORRECTIONS)
         here = jnp.concatenate([x, c])
         update = lambda basis: broyden(basis, here - jnp.concatenate([last.x, last.c]), goal.scale)
         basis = apply_if(going & (error > FAST * carry.least_error), update, basis)
@@ -99,9 +101,8 @@ def stay(point: Point, goal: Goal, basis: Basis) -> Trial:
     n = point.x.size
     residual = point.c - goal.z[n:]
     error = norm(residual / point.scale[n:])
-    return Trial(
-        point.x, point.f, point.c, residual, error, scalar(False), basis.is_basic, scalar(0)
-    )
+    no, yes = scalar(False), scalar(True)
+    return Trial(point.x, point.f, point.c, residual, error, no, yes, basis.is_basic, scalar(0))
 
 
 def broyden(basis: Basis, change: Array, scale: Array) -> Basis:

@@ -11,8 +11,10 @@ from grgjax._iteration.partition import factorise
 
 def merit(iterate: Iterate, trial: Trial) -> Array:
     """The objective, less the first-order effect of the error that the correction leaves."""
-    prices = iterate.reduced_gradient[trial.x.size :]
-    return iterate._goal.value(trial.f, trial.c) - jnp.sum(prices * trial.residual)
+    effect = iterate.reduced_gradient[trial.x.size :] * trial.residual
+    # An error that Newton's method could not remove is not of first order, so it earns no credit.
+    effect = jnp.where(trial.polished, effect, jnp.minimum(effect, 0.0))
+    return iterate._goal.value(trial.f, trial.c) - jnp.sum(effect)
 
 
 def sample(iterate: Iterate, direction: Array, search: Search, t: Array) -> Sample:

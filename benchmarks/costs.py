@@ -16,19 +16,19 @@ import grgjax as grg
 from . import instances
 from .families import FAMILIES, Family, pendulum
 from .report import Row, as_row, print_table, save
-from .throughput.measure import best_time, first, measure, measure_fastest, setup, timed
-from .throughput.solvers import SOLVERS, Maker, grgjax, looped
+from .throughput.measure import best_time, compare, first, in_turns, setup, timed
+from .throughput.solvers import SOLVERS, Maker, Solver, grgjax, looped
 from .workers import peak_memory, run_all, use_one_core
 
 COUNT = 256
 
 
 def seconds_of(functions: list[Callable], *args: np.ndarray) -> np.ndarray:
-    """The least time of each compiled function. They take turns, so noise hits all alike."""
+    """The least time of each function, compiled."""
     args = jax.device_put(args)
     compiled = [jax.jit(function).lower(*args).compile() for function in functions]
-    once = lambda function: timed(lambda: jax.block_until_ready(function(*args)))[0]
-    return np.min([[once(function) for function in compiled] for _ in range(7)], axis=0)
+    finish = lambda function: jax.block_until_ready(function(*args))
+    return np.array(in_turns([partial(finish, function) for function in compiled], seconds=3))
 
 
 def latency(make: Maker) -> Row:
@@ -40,7 +40,7 @@ def latency(make: Maker) -> Row:
         "casadi-ipopt": unmapped(SOLVERS["casadi-ipopt"].settings),
         "slsqp": SOLVERS["slsqp"].settings,
     }
-    rows = {name: measure_fastest(settings, make, 16) for name, settings in solvers.items()}
+    rows = compare({name: Solver(16, settings) for name, settings in solvers.items()}, make)
     times = {name: row["ms_per_instance"] for name, row in rows.items()}
     return times | {"grgjax_first_call_s": rows["grgjax"]["compile_s"]}
 
@@ -132,9 +132,9 @@ def warm(make: Maker) -> Row:
 
 def size(steps: int, solver: str) -> Row:
     """The pendulum on finer grids, each in a fresh process"""
-    (build,) = SOLVERS[solver].settings.values()
-    row = measure(build, partial(pendulum, steps=steps), count=max(4, 600 // steps))
-    return {"variables": 3 * steps, **as_row(row, omit=("solves_per_s",))}
+    alone = {solver: SOLVERS[solver]._replace(count=max(4, 600 // steps))}
+    row = compare(alone, partial(pendulum, steps=steps))[solver]
+    return {"variables": 3 * steps, **as_row(row, omit=("setting", "solves_per_s"))}
 
 
 PARTS = {part.__name__: part for part in (latency, floor, gradient, memory, warm, size)}

@@ -14,8 +14,8 @@ import grgjax as grg
 
 from .linear_programs import LP, dense, stack
 from .report import Row, as_row, print_table, save
-from .throughput.measure import best_time, setup, timed
-from .workers import run_all, use_one_core
+from .throughput.measure import in_turns, setup, timed
+from .workers import Crash, run_all, use_one_core
 
 ROWS, VARIABLES = 10, 20
 CHECKED = 256  # instances that HiGHS solves, and on which every solver's values are checked
@@ -69,21 +69,21 @@ def by_highs(batch: LP) -> Callable[[], Any]:
 SOLVERS = {"grgjax": by_grgjax, "linrax": by_linrax, "highs": by_highs}
 
 
-def measure(family: str, solver: str, count: int) -> Row:
+def measure(family: str, solvers: list[str], count: int) -> list[Row]:
     rng = np.random.default_rng(0)
     batch = stack([FAMILIES[family](rng) for _ in range(count)])
-    jax.devices()  # starting the backend is no part of compiling
-    compile_seconds, run = timed(lambda: SOLVERS[solver](batch))
-    seconds, (x, claimed) = best_time(run)
     best, _ = by_highs(batch)()
-    value, least = (np.sum(batch.c[: len(best)] * v[: len(best)], 1) for v in (np.array(x), best))
-    right = np.isclose(value, least, rtol=1e-6, atol=1e-6) & np.ravel(claimed)[: len(best)]
-    return {
-        "instances": len(x),
-        "solves_per_s": len(x) / seconds,
-        "agree_with_highs": float(right.mean()),
-        "compile_s": compile_seconds,
-    }
+    values = lambda x: np.sum(batch.c[: len(best)] * np.array(x)[: len(best)], axis=1)
+    jax.devices()  # starting the backend is no part of compiling
+    built = [timed(partial(SOLVERS[solver], batch)) for solver in solvers]
+    times, rows = in_turns([run for _, run in built]), []
+    for solver, (compile_seconds, run), seconds in zip(solvers, built, times, strict=True):
+        x, claimed = run()
+        right = np.isclose(values(x), values(best), rtol=1e-6, atol=1e-6)
+        row = {"solver": solver, "instances": len(x), "solves_per_s": len(x) / seconds}
+        row["agree_with_highs"] = float(np.mean(right & np.ravel(claimed)[: len(best)]))
+        rows.append(row | {"compile_s": compile_seconds})
+    return rows
 
 
 def main() -> None:
@@ -94,13 +94,14 @@ def main() -> None:
     parser.add_argument("--json", type=Path, metavar="FILE")
     args = parser.parse_args()
     use_one_core()
-    jobs = [(family, solver, args.batch) for family in FAMILIES for solver in args.solvers]
+    jobs = [(family, args.solvers, args.batch) for family in FAMILIES]
     results = run_all(measure, jobs, partial(setup, tune=not args.no_tune))
     rows = [
-        {"family": family, "solver": solver, **as_row(result)}
-        for (family, solver, _), result in zip(jobs, results, strict=True)
+        {"family": family, **as_row(row)}
+        for family, result in zip(FAMILIES, results, strict=True)
+        for row in ([result] if isinstance(result, Crash) else result)
     ]
-    ours = {row["family"]: row.get("solves_per_s") for row in rows if row["solver"] == "grgjax"}
+    ours = {row["family"]: row.get("solves_per_s") for row in rows if row.get("solver") == "grgjax"}
     for row in rows:
         if ours.get(row["family"]) and "solves_per_s" in row:
             row["grgjax_over_this"] = ours[row["family"]] / row["solves_per_s"]

@@ -10,8 +10,8 @@ from tqdm import tqdm
 
 from ..families import FAMILIES
 from ..report import Row, as_row, print_table, save
-from ..workers import run_all, use_one_core
-from .measure import device, measure_fastest, measure_float32, setup
+from ..workers import Crash, run_all, use_one_core
+from .measure import compare, device, measure_float32, setup
 from .solvers import SOLVERS
 
 SLOW = ("septal", "slsqp-jax")  # run on request, and on hs71 unless families are named
@@ -33,13 +33,16 @@ def parse() -> argparse.Namespace:
     return args
 
 
-def job(family: str, solver: str, args: argparse.Namespace) -> tuple:
-    count, settings = SOLVERS[solver]
-    if solver == "grgjax":
-        count = args.batch or (count // 4 if family == "pendulum" else count)
+def job(family: str, args: argparse.Namespace) -> tuple:
+    count = args.batch or SOLVERS["grgjax"].count // (4 if family == "pendulum" else 1)
     if args.float32:
         return measure_float32, FAMILIES[family], count
-    return measure_fastest, settings, FAMILIES[family], count
+    solvers = {
+        name: SOLVERS[name]._replace(count=count) if name == "grgjax" else SOLVERS[name]
+        for name in args.solvers
+        if name not in SLOW or args.families or family == "hs71"
+    }
+    return compare, solvers, FAMILIES[family]
 
 
 def ratios(rows: list[Row]) -> list[Row]:
@@ -58,19 +61,14 @@ def ratios(rows: list[Row]) -> list[Row]:
 def main() -> None:
     args = parse()
     use_one_core()
-    pairs = [
-        (family, solver)
-        for family in args.families or FAMILIES
-        for solver in (["grgjax"] if args.float32 else args.solvers)
-        if solver not in SLOW or args.families or family == "hs71"
-    ]
-    jobs = [(device,), *(job(family, solver, args) for family, solver in pairs)]
+    families = args.families or list(FAMILIES)
+    jobs = [(device,), *(job(family, args) for family in families)]
     results = run_all(operator.call, jobs, partial(setup, tune=not args.no_tune))
-    where = next(results)
-    rows = [
-        {"family": family, "solver": solver, **as_row(result, omit=("ms_per_instance", "peak_MB"))}
-        for (family, solver), result in zip(tqdm(pairs), results, strict=True)
-    ]
+    where, rows = next(results), []
+    for family, result in zip(tqdm(families), results, strict=True):
+        for solver, row in ({"-": result} if isinstance(result, Crash) else result).items():
+            row = as_row(row, omit=("ms_per_instance", "peak_MB"))
+            rows.append({"family": family, "solver": solver, **row})
     title = "One CPU core each" if where == "cpu" else f"JAX solvers on {where}, others on one core"
     title += ", float32" if args.float32 else ", float64"
     title += ", without tune_cpu()" if args.no_tune else ""

@@ -1,7 +1,7 @@
-"""Time one solver on one family, and count only the answers that the judge accepts."""
+"""Time solvers on one family, and count only the answers that the judge accepts."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -14,10 +14,9 @@ from .. import instances
 from ..families import Batch
 from ..report import Row
 from ..workers import peak_memory
-from .solvers import Builder, Maker, grgjax
+from .solvers import Builder, Maker, Solver, grgjax
 
 POOL = 2048  # every solver takes the first instances of the same draw
-PILOT = 32  # instances on which a solver's settings are compared
 CLOSE = 1e-3  # how near a float32 answer must come
 
 
@@ -47,42 +46,58 @@ def best_time(call: Callable[[], Any], repeats: int = 10, budget: float = 1.5) -
     return min(times), result
 
 
-def measure(build: Builder, make: Maker, count: int, repeats: int = 10) -> Row:
+def in_turns(calls: Sequence[Callable[[], Any]], seconds: float = 10) -> list[float]:
+    """The least time of each call. They take turns, since a host's speed drifts over seconds.
+
+    No call gets more than its share of the time so far, so a slow one misses turns.
+    """
+    times: list[list[float]] = [[] for _ in calls]
+    while sum(map(sum, times)) < seconds or not all(times):
+        turn = min(range(len(calls)), key=lambda i: sum(times[i]))
+        times[turn].append(timed(calls[turn])[0])
+    return list(map(min, times))
+
+
+def try_out(build: Builder, make: Maker, count: int) -> tuple[Callable[[], Any], Row]:
+    """Compile, solve once and judge. Returns the call to time, and all that is known but that."""
     batch = first(make, count)
     jax.devices()  # starting the backend is no part of compiling
     compile_seconds, run = timed(lambda: build(make, batch))
-    seconds, result = best_time(run.solve, repeats)
+    result = run.solve()
     memory = peak_memory()  # before the judge adds its own
     answers = run.read(result)
     claimed = np.broadcast_to(answers.claimed, count)
-    solved = int(instances.verify(make(jnp), answers.x, batch[1], claimed).sum())
     mean = lambda counts: None if counts is None else float(np.mean(counts))
-    return {
+    return run.solve, {
         "instances": count,
-        "solves_per_s": solved / seconds,
-        "solved": solved / count,
+        "solved": mean(instances.verify(make(jnp), answers.x, batch[1], claimed)),
         "iterations": mean(answers.iterations),
         "evaluations": mean(answers.evaluations),
         "compile_s": compile_seconds,
-        "ms_per_instance": 1e3 * seconds / count,
         "peak_MB": memory / 1e6,
     }
 
 
-def measure_fastest(settings: dict[str, Builder], make: Maker, count: int) -> Row:
-    """Measure the setting with the most verified solves per second in a short pilot."""
+def compare(solvers: dict[str, Solver], make: Maker) -> dict[str, Row]:
+    """Each solver at the setting that gives it the most verified solves per second."""
+    entries = {}
+    for name, (count, settings) in solvers.items():
+        for setting, build in settings.items():
+            try:
+                entries[name, setting] = try_out(build, make, count)
+            except RuntimeError:  # CasADi gives up a whole batch when one instance meets a NaN
+                if len(settings) == 1:
+                    raise
+    times = in_turns([call for call, _ in entries.values()], seconds=3 * len(entries))
+    rows: dict[str, list[Row]] = {}
+    for ((name, setting), (_, row)), seconds in zip(entries.items(), times, strict=True):
+        rate = row["instances"] * row["solved"] / seconds
+        timing = {"solves_per_s": rate, "ms_per_instance": 1e3 * seconds / row["instances"]}
+        rows.setdefault(name, []).append({"setting": setting} | timing | row)
+    return {name: max(own, key=lambda row: row["solves_per_s"]) for name, own in rows.items()}
 
-    def rate(name: str) -> float:
-        try:
-            return measure(settings[name], make, PILOT, repeats=3)["solves_per_s"]
-        except RuntimeError:  # CasADi gives up a whole batch when one instance meets a NaN
-            return 0.0
 
-    fastest = max(settings, key=rate) if len(settings) > 1 else next(iter(settings))
-    return {"setting": fastest, **measure(settings[fastest], make, count)}
-
-
-def measure_float32(make: Maker, count: int) -> Row:
+def measure_float32(make: Maker, count: int) -> dict[str, Row]:
     """How often grgjax in float32 comes close to a minimum that the judge verifies in float64."""
     family, (starts, p) = make(jnp), first(make, count)
     with jax.enable_x64(False):
@@ -100,7 +115,7 @@ def measure_float32(make: Maker, count: int) -> Row:
 
     same = close_to_minimum_from(starts)
     other = close_to_minimum_from(sol.x.astype(float)) & ~same
-    return {
+    row = {
         "instances": count,
         "solves_per_s": float(np.sum(same | other) / seconds),
         "solved": float(np.mean(same | other)),
@@ -111,6 +126,7 @@ def measure_float32(make: Maker, count: int) -> Row:
         "evaluations": float(sol.evaluations.mean()),
         "compile_s": compile_seconds,
     }
+    return {"grgjax": row}
 
 
 def device() -> str:

@@ -101,6 +101,30 @@ def test_a_weakly_active_bound_is_flagged_and_held():
     assert_allclose(slopes, [0, 0, 1], atol=1e-9)  # the unused variable spoils nothing
 
 
+@pytest.mark.parametrize(
+    ("dtype", "profits", "sizes"),
+    [
+        (np.float64, [35, 37.5, 40], [0.01, 1, 100, 1e6]),
+        # float32 can end a hair off a bound with no price, and cannot meet rows of 1e7.
+        (np.float32, [35, 40], [0.01, 1, 100, 1000]),
+    ],
+)
+def test_degeneracy_does_not_depend_on_the_size_of_the_answer(dtype, profits, sizes):
+    def degenerate(profit, size, unit):
+        parts = grg.LinearConstraint(
+            unit * np.array([[2, 2, 1], [2, 1, 1]]), upper=unit * size * np.array([8, 6])
+        )
+        objective = lambda x: 75 * x[0] + 50 * x[1] + (profit - x[2] / size) * x[2]
+        sol = grg.maximize(objective, np.zeros(3, dtype), lower=0, constraints=parts)
+        return sol.success, sol.degenerate
+
+    # The third product is worth making above a profit of 37.5. There its bound has no price.
+    profit, size, unit = np.meshgrid(profits, sizes, [1e-3, 1])
+    solved, flags = jax.vmap(degenerate)(profit.ravel(), size.ravel(), unit.ravel())
+    assert solved.all()
+    assert list(flags) == list(profit.ravel() == 37.5)
+
+
 def test_memory_does_not_grow_with_the_iterations():
     def program(max_iter):
         x = lambda c: grg.minimize(lambda x: jnp.cosh(x - c), 0.0, max_iter=max_iter).x

@@ -132,10 +132,11 @@ def _measure(
     stationarity = norm(residual - multipliers)
     gap = norm(multipliers * jnp.where(held, goal.box.distance(goal.z), 0.0))
     # A huge slope into a bound must not excuse the other variables.
-    passes = stationarity <= tol * jnp.maximum(norm(jnp.where(held[:n], 0.0, point.gradient)), 1.0)
+    allowed = tol * jnp.maximum(norm(jnp.where(held[:n], 0.0, point.gradient)), 1.0)
+    passes = stationarity <= allowed
     passes &= point.feasible & (gap <= tol * jnp.maximum(jnp.abs(point.f), 1.0))
 
-    weak = ~goal.fixed & (jnp.abs(multipliers) * goal.scale <= 100 * negligible)
+    weak = ~goal.fixed & _weak(multipliers, point, 100 * negligible, allowed + 100 * stationarity)
     on_upper = goal.at_upper & ~(goal.at_lower & (multipliers >= 0))
     record = Record(
         x=point.x,
@@ -150,6 +151,17 @@ def _measure(
         degenerate=jnp.any(goal.at_bound & (weak | basis.is_basic)),
     )
     return record, passes
+
+
+def _weak(multipliers: Array, point: Point, negligible: Array, allowed: Array) -> Array:
+    """Which multipliers could be zero: they are small free of units, and in the user's too.
+
+    The first test alone would overlook the price of a variable at zero beside large ones.
+    """
+    variables, rows = jnp.split(point.scale, [point.x.size])
+    unit = jnp.concatenate([jnp.minimum(variables, 1.0), rows / jnp.maximum(norm(variables), 1.0)])
+    size = jnp.abs(multipliers)
+    return (size * point.scale <= negligible) & (size * unit <= allowed)
 
 
 def diverges(point: Point) -> Array:

@@ -4,10 +4,11 @@ from grgjax import directions, plot, searches
 from grgjax._checks.curvature import Curvature, curvature
 from grgjax._checks.optimality import Verdict, check
 from grgjax._execution.multistart import multistart
-from grgjax._execution.solve_batch import Batched, solve_batch
+from grgjax._execution.solve_batch import solve_batch
 from grgjax._execution.tuning import tune_cpu
 from grgjax._form.black_box import BlackBox
 from grgjax._form.constraints import Constraint, LinearConstraint, eq, ge, le
+from grgjax._form.trees import Batched
 from grgjax._iteration.methods import GRG, ConvexSimplex, Wolfe
 from grgjax._linear.linfrac import linfrac
 from grgjax._linear.linprog import linprog

@@ -49,7 +49,10 @@ def test_an_infeasible_result_names_its_rows_and_gives_no_prices(example):
 
 def test_invalid_input_is_reported(example):
     solution = example.solve(most=np.nan)
-    assert str(grg.report(solution)).startswith("INVALID_INPUT")
+    report = grg.report(solution)
+    assert str(report).startswith("INVALID_INPUT")
+    assert "No value can meet the limits of: steel\n" in str(report)
+    assert tables(report)[1]["labour"]["Status"] == "not evaluated"
     with pytest.raises(ValueError, match="never started"):
         grg.report(solution.trace)
 

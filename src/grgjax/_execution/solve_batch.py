@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -13,24 +13,13 @@ from jax.sharding import Mesh
 from grgjax._execution.batching import leading_size, named_leaves
 from grgjax._execution.chunks import AXIS, Plan, solve_streamed, solve_traced
 from grgjax._form.inputs import Inputs, Program, prepare
-from grgjax._form.trees import NUMBER
+from grgjax._form.trees import NUMBER, Batched
 from grgjax._solution import Solution
 from grgjax._solve import compiled
 
 # The defaults for one device, which shrink until a chunk, and the lanes, each fit in MEMORY bytes.
 CPU_SHARE, ACCELERATOR_SHARE, LANES = 4096, 65536, 4096
 MEMORY = 2**28
-
-
-@dataclass(frozen=True, eq=False)
-class Batched:
-    """Marks what differs between the instances of `solve_batch`.
-
-    Args:
-        value: An array, or a pytree of arrays, with one entry an instance along the leading axis.
-    """
-
-    value: Any
 
 
 def solve_batch(

@@ -18,7 +18,7 @@ from grgjax._form.black_box import BlackBox, Setting
 from grgjax._form.constraints import AnyConstraint, Equality, LinearConstraint
 from grgjax._form.derivatives import Differentiable
 from grgjax._form.structure import has_poles
-from grgjax._form.trees import ARRAY, Layout, check_real, ravel
+from grgjax._form.trees import ARRAY, Layout, check_real, ravel, refuse_batched
 from grgjax._iteration.problem import Functions, Linearisation
 
 MAX_SIZE = 10_000
@@ -116,6 +116,8 @@ def get_model(
     )
     if (entry := _cache.pop(key, None)) is None:
         static = [None if isinstance(leaf, ARRAY) else leaf for leaf in leaves]
+        for leaf in static:
+            refuse_batched("args", leaf)
 
         def rebuild(arrays: list[Array]) -> tuple[tuple, list[Array]]:
             supply = iter(arrays)
@@ -211,6 +213,13 @@ def _call(name: str, fn: Callable[..., Any], x: Any, args: tuple) -> Any:
         raise TypeError(
             f"JAX cannot trace {name}: it turns x or args into NumPy or Python values. Write it "
             "with jax.numpy, close over any argument that sets a shape, or wrap it in grg.BlackBox."
+        ) from error
+    except TypeError as error:
+        if error.__traceback__ and error.__traceback__.tb_next:  # from within the function
+            raise
+        raise TypeError(
+            f"{name} cannot be called with x and the {len(args)} of args: {error}. "
+            "fun and every constraint are called as fn(x, *args), even if they use none of args."
         ) from error
     if value is None:
         raise TypeError(f"{name} returned None. Is a return statement missing?")

@@ -14,6 +14,17 @@ NUMBER = (int, float, complex, np.number, np.bool_)
 ARRAY = (jax.Array, np.ndarray, *NUMBER)
 
 
+@dataclass(frozen=True, eq=False)
+class Batched:
+    """Marks what differs between the instances of `solve_batch`.
+
+    Args:
+        value: An array, or a pytree of arrays, with one entry an instance along the leading axis.
+    """
+
+    value: Any
+
+
 @dataclass(frozen=True)
 class Layout:
     """The structure and shapes of a pytree, which say how it lies in a vector."""
@@ -61,7 +72,15 @@ def check_real(name: str, tree: Any) -> None:
                 "Use the real and imaginary parts as separate real numbers."
             )
         if kind in "OSU":
+            refuse_batched(name, leaf)
             raise TypeError(f"{name} must hold numbers or arrays of numbers, not {leaf!r}.")
+
+
+def refuse_batched(name: str, leaf: Any) -> None:
+    if isinstance(leaf, Batched):
+        raise TypeError(
+            f"{name} holds a grg.Batched, which only grg.solve_batch takes. Call that, or jax.vmap."
+        )
 
 
 def _spread(name: str, bound: Any, like: Any, default: float) -> list[Array]:

@@ -42,6 +42,10 @@ class _Limited(NamedTuple):
         value, slack = np.where(rounded, nearer, value), np.where(rounded, 0.0, slack)
         return cls(value, lower, upper, slack, binding, violated)
 
+    @property
+    def impossible(self) -> np.ndarray:
+        return ~(self.lower <= self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)
+
     def columns(self) -> list[Column]:
         return [
             Column("Value", self.value),
@@ -58,6 +62,10 @@ def answer(solution: Solution, max_rows: int | None) -> Report:
     if np.any(rows.violated):
         worst_first = np.argsort(rows.slack)[: np.count_nonzero(rows.violated)]
         parts.append(f"Violated: {listing([row_names[i] for i in worst_first], max_rows)}")
+    impossible = np.concatenate([x.impossible, rows.impossible])
+    if np.any(impossible):
+        culprits = np.array(names("x", solution.x) + row_names)[impossible]
+        parts.append(f"No value can meet the limits of: {listing(culprits.tolist(), max_rows)}")
     parts.append(_variables(solution, x, max_rows))
     if row_names:
         parts.append(_constraints(solution, rows, row_names, max_rows))
@@ -87,7 +95,8 @@ def _constraints(
     solution: Solution, rows: _Limited, row_names: list, max_rows: int | None
 ) -> Table:
     states = [~np.isfinite(rows.value), rows.violated, rows.binding]
-    state = np.select(states, ["not finite", "VIOLATED", "binding"], "not binding")
+    unknown = "not evaluated" if solution.status == Status.INVALID_INPUT else "not finite"
+    state = np.select(states, [unknown, "VIOLATED", "binding"], "not binding")
     columns = [Column("Constraint", row_names), *rows.columns()]
     columns += [Column("Slack", rows.slack), Column("Status", state)]
     if solution.success:

@@ -16,8 +16,8 @@ ENDINGS = {
     Status.INFEASIBLE: (4, "No feasible point was found; x is the least infeasible point met"),
     Status.STALLED: (
         8,
-        "No step improves the point, yet it misses the tolerances; look for a kink or noise in "
-        "the functions, or raise eps and ftol",
+        "No step improves the point, yet it misses the tolerances; check any jac that you gave, "
+        "look for a kink or noise in the functions, or raise eps and ftol",
     ),
     Status.ITERATION_LIMIT: (9, "Iteration limit reached"),
     Status.UNBOUNDED: (10, "The objective keeps falling as x moves without limit"),

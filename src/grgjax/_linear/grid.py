@@ -98,9 +98,11 @@ class Master(NamedTuple):
         sums = jnp.repeat(jnp.eye(n, dtype=dtype), k, axis=1)
         matrix = jnp.concatenate([columns[1:] / unit[:, None], sums])
         zeros, ones = jnp.zeros(n * k, dtype), jnp.ones(n, dtype)
+        # No weight passes 1. A finite bound keeps rounding from voiding a proof of infeasibility.
+        most = jnp.where(allowed.ravel(), 2.0, zeros)
         box = Box(
             jnp.concatenate([zeros, room.lower / unit, ones]),
-            jnp.concatenate([jnp.where(allowed.ravel(), jnp.inf, zeros), room.upper / unit, ones]),
+            jnp.concatenate([most, room.upper / unit, ones]),
         )
         held = jnp.where(self.side > 0, room.upper, jnp.where(self.side < 0, room.lower, 0.0))
         basic = jnp.concatenate([self.basic.ravel(), self.basic_rows])

@@ -66,10 +66,10 @@ class TestSmallProblems:
 
 
 @cache
-def random_problems():
+def random_problems(count=280):
     """Each denominator is positive on the bounds alone, or else random."""
     rng, problems = np.random.default_rng(0), []
-    for i, lp in enumerate(draw(SHAPES[0], 280)):
+    for i, lp in enumerate(draw(SHAPES[0], count)):
         q = rng.random(8) * np.isfinite(lp.lower) if i % 5 else rng.normal(size=8)
         q0 = rng.random() + 0.1 - q @ np.where(np.isfinite(lp.lower), lp.lower, 0)
         problems.append((lp, 10 * rng.normal(), q, q0))
@@ -78,11 +78,11 @@ def random_problems():
 
 
 @cache
-def solved(method, dtype=np.float64):
+def solved(method, dtype=np.float64, count=280):
     def one(lp, p0, q, q0):
         return grg.linfrac(lp.c, p0, q, q0, *lp[1:5], lower=lp.lower, upper=lp.upper, method=method)
 
-    batch = jax.tree.map(lambda leaf: leaf.astype(dtype), random_problems()[1])
+    batch = jax.tree.map(lambda leaf: leaf.astype(dtype), random_problems(count)[1])
     return jax.device_get(jax.jit(jax.vmap(one))(*batch))
 
 
@@ -95,6 +95,11 @@ def test_the_methods_agree():
     assert_allclose(walk.multipliers["eq"][unique], lifted.multipliers["eq"][unique], atol=1e-9)
     assert set(walk.status.tolist()) == {0, 1, 2, 6}
     assert np.sum((walk.status == Status.UNBOUNDED) & np.isfinite(walk.bound)) >= 10
+
+
+def test_noise_at_a_degenerate_vertex_never_stalls():
+    # Rows whose terms are all zero are common in the cone, but noise reaches few of them.
+    assert Status.STALLED not in solved("charnes-cooper", count=3000).status
 
 
 def test_highs_confirms_each_verdict():

@@ -121,7 +121,8 @@ def _point(polyhedron: Polyhedron, basis: Basis, prices: Prices) -> Array:
     """Refined, and within the bounds."""
     (matrix, box), n = polyhedron, polyhedron.matrix.shape[1]
     z = box.clip(_refine_point(matrix, basis, prices.z))
-    terms = jnp.pad(dot(jnp.abs(matrix), jnp.abs(z[:n])), (n, 0))
+    largest = jnp.maximum(jnp.abs(z), jnp.abs(prices.z))  # what was cancelled leaves noise too
+    terms = jnp.pad(dot(jnp.abs(matrix), largest[:n]), (n, 0))
     stirred = dot(jnp.abs(basis.tableau), basis.columns(terms))
     size = prices.z_size + basis.merge(jnp.zeros_like(z[:n]), stirred)
     return _without_noise(z, box.clip(jnp.zeros_like(z)), size)
@@ -134,7 +135,7 @@ def _reduced_costs(matrix: Array, basis: Basis, prices: Prices) -> Array:
     terms = jnp.pad(dot(jnp.abs(y), jnp.abs(matrix)), (0, y.size))
     stirred = dot(basis.rows(terms), jnp.abs(basis.tableau))
     size = prices.reduced_size + basis.merge(stirred, jnp.zeros_like(y))
-    return _without_noise(prices.reduced + basis.reduce(residual), 0.0, size)
+    return _without_noise(prices.reduced + _for_refining(basis).reduce(residual), 0.0, size)
 
 
 def _without_noise(vector: Array, zero: Array | float, size: Array) -> Array:
@@ -146,7 +147,13 @@ def _refine_point(matrix: Array, basis: Basis, z: Array) -> Array:
     """One step of iterative refinement, with the tableau as the basis's inverse."""
     n = matrix.shape[1]
     residual = jnp.concatenate([jnp.zeros_like(z[:n]), dot(matrix, z[:n]) - z[n:]])
-    return z + (residual - basis.lift(residual))
+    return z + (residual - _for_refining(basis).lift(residual))
+
+
+def _for_refining(basis: Basis) -> Basis:
+    """Entries that are mere rounding correct nothing, and would spread noise into exact zeros."""
+    tableau = basis.tableau
+    return basis._replace(tableau=jnp.where(jnp.abs(tableau) > rounding(tableau), tableau, 0.0))
 
 
 def _cleaned(vector: Array) -> Array:

@@ -109,6 +109,11 @@ def stored(array: Array, source: Array | None = None) -> Array:
     return array / (0 * (array if source is None else source) + 1)
 
 
+def inverse_root(array: Array) -> Array:
+    """1 / sqrt. With an `rsqrt` anywhere in it, XLA would optimise the whole kernel twice."""
+    return jnp.sqrt(array) / array
+
+
 def outer(column: Array, row: Array) -> Array:
     return column[:, None] * row[None, :]
 

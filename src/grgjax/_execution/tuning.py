@@ -13,6 +13,8 @@ from grgjax._execution.cores import usable_cores
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 # XLA compiles a whole loop as one kernel, and stops dispatching each operation in it.
 _KERNELS = "xla_cpu_small_while_loop_byte_threshold"
+# Outside a kernel, the older emitters compile an operation in half the time.
+_PLAIN_EMITTERS = "xla_cpu_disable_new_fusion_emitters"
 # A solve is one large function, and LLVM's work on each loop in it grows with the whole. These
 # keep it from copying loop bodies, and its notes on aliasing, where that gains no speed.
 _FEWER_COPIES: dict[str, int | str] = {
@@ -76,6 +78,8 @@ def jaxlib_version() -> tuple[int, ...]:
 
 def _with_options(flags: str) -> str:
     options: dict[str, int | str] = {_KERNELS: 1_000_000_000}
+    if jaxlib_version() == (0, 10):
+        options[_PLAIN_EMITTERS] = "true"
     # LLVM ends the process on an option that it does not know.
     if jaxlib_version() <= (0, 12) and _only_cpu():
         options |= _FEWER_COPIES

@@ -23,7 +23,7 @@ from grgjax._iteration.linearisation.curvature import Curvature
 from grgjax._iteration.linearisation.subproblem import Subproblem
 from grgjax._iteration.linearisation.trust import FIRST_RADIUS, MAX_RADIUS
 from grgjax._iteration.problem import Box
-from grgjax._kernels import epsilon, indices, norm, tiny
+from grgjax._kernels import epsilon, indices, inverse_root, norm, tiny
 
 # The objective's unit is set by the variables that can move. It is at least this share of the
 # steepest slope of a held variable, or the rounding error of that slope would swamp the others.
@@ -152,7 +152,7 @@ def _metric(program: QuadraticProgram, sensitivity: Array, radius: Array) -> Arr
     Gershgorin's weights keep a stiff variable from stiffening those that it is coupled to.
     """
     floor = FACTOR_NOISE * epsilon(radius) / regularisation(radius)
-    weights = lax.rsqrt(sensitivity + floor)
+    weights = inverse_root(sensitivity + floor)
     assert program.hessian is not None
     dominant = abs(program.hessian) @ weights / weights
     return dominant + jnp.abs(program.q[: program.n]) / radius + floor

@@ -13,6 +13,7 @@ from grgjax._kernels import (
     epsilon,
     in_lockstep,
     indices,
+    inverse_root,
     norm,
     put,
     scalar,
@@ -54,7 +55,7 @@ def make_definite(matrix: Array, size: Array, least: Array, first_shift: Array) 
         deficit = jnp.maximum(-pivot, rounding) / (jnp.sum(metric * direction**2) + tiny(pivot))
         needed = jnp.maximum(2 * (factor.shift + deficit), 4 * factor.shift)
         factor = Factor(
-            put(factor.rows, k, jnp.where(definite, direction / jnp.sqrt(pivot), 0.0)),
+            put(factor.rows, k, jnp.where(definite, direction * inverse_root(pivot), 0.0)),
             jnp.where(definite, factor.shift, needed),
             jnp.where(definite, factor.weakest, direction),
         )

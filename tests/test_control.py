@@ -6,7 +6,7 @@ import pytest
 from jax import lax
 
 from grgjax._control import large_loop, loop
-from grgjax._kernels import LANES
+from grgjax._lanes import LANES
 
 
 def in_lanes(fn):

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from grgjax._kernels import Tree, in_lockstep, scalar, select
+from grgjax._kernels import Tree, scalar, select
+from grgjax._lanes import in_lockstep
 
 
 def loop(going: Callable[[Tree], Array], body: Callable[[Tree], Tree], first: Tree) -> Tree:

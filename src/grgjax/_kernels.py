@@ -13,19 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from grgjax import _fused as fused
+from grgjax._lanes import in_lockstep
+
 SHORT = 16  # up to this length, a product written as a sum beats a library's
 MANY_ROWS = 24  # from here on, finding the rows that a pivot changes costs less than it saves
-LANES = "grgjax_lanes"  # the name of the `vmap` axis along which solves run in lockstep
 Tree = TypeVar("Tree")
-
-
-def in_lockstep() -> bool:
-    """Whether what is being traced will run on many lanes, where few wide operations are best."""
-    try:
-        lax.axis_size(LANES)
-    except NameError:
-        return False
-    return True
 
 
 def indices(size: int) -> Array:
@@ -51,7 +44,7 @@ def put(array: Array, index: Array, row: Array) -> Array:
 def first(mask: Array, after: Array | int = -1) -> Array:
     """The index of the first true entry past `after`, or the size if there is none."""
     index = indices(mask.size)
-    return jnp.min(jnp.where(mask & (index > after), index, mask.size))
+    return fused.min(jnp.where(mask & (index > after), index, mask.size))
 
 
 def only(index: Array, vector: Array) -> Array:
@@ -64,7 +57,7 @@ def norm(array: Array, axis: int | None = None) -> Array:
 
     The entries are compared as integers, which vectorise where floats do not.
     """
-    return lax.bitcast_convert_type(jnp.max(_bits(jnp.abs(array)), axis), array.dtype)
+    return lax.bitcast_convert_type(fused.max(_bits(jnp.abs(array)), axis), array.dtype)
 
 
 def argmax(vector: Array) -> tuple[Array, Array]:
@@ -80,7 +73,7 @@ def argmax(vector: Array) -> tuple[Array, Array]:
     bits, last = _bits(vector), 2 ** vector.size.bit_length() - 1
     limits = np.iinfo(bits.dtype)
     ordered = lax.select(bits < 0, bits ^ limits.max, bits)
-    key = jnp.max((ordered | last) - lax.iota(bits.dtype, vector.size))
+    key = fused.max((ordered | last) - lax.iota(bits.dtype, vector.size))
     index = (~key & last).astype(np.int32)
     return index, take(vector, index)
 
@@ -184,9 +177,9 @@ def exchange_rows(matrix: Array, i: Array, j: Array, factors: Array, row: Array)
         def next_row(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             matrix, k = carry
             new = jnp.where(k == i, 0.0, kept) * take(matrix, k) + take(factors, k) * row
-            return put(matrix, k, new), jnp.min(jnp.where(waiting > k, waiting, m))
+            return put(matrix, k, new), fused.min(jnp.where(waiting > k, waiting, m))
 
-        return lax.while_loop(lambda carry: carry[1] < m, next_row, (matrix, jnp.min(waiting)))[0]
+        return lax.while_loop(lambda carry: carry[1] < m, next_row, (matrix, fused.min(waiting)))[0]
 
     if m < MANY_ROWS or in_lockstep():
         return all_rows(matrix)

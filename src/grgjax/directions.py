@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from grgjax import _kernels
+from grgjax import _fused, _kernels
 from grgjax._iteration.algebra.tableau import quadratic as _quadratic
 from grgjax._iteration.linearisation import curvature as _curvature
 from grgjax._iteration.search import direction as _direction
@@ -200,7 +200,9 @@ class Newton(_direction.NewtonLike):
         # A Hessian that was clearly definite one short step ago need not be computed again.
         subproblem = _direction.subproblem_of(iterate)
         checked = (
-            subproblem.stationary & jnp.all(memory.free | ~iterate.free) & jnp.any(memory.free)
+            subproblem.stationary
+            & _fused.all(memory.free | ~iterate.free)
+            & _fused.any(memory.free)
         )
         subproblem = subproblem._replace(free=iterate.free & ~checked)
         point, scale = subproblem.point, subproblem.goal.scale

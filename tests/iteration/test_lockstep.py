@@ -10,7 +10,7 @@ from grgjax._iteration.algebra.tableau.partition import factorise
 from grgjax._iteration.linearisation.goal import Goal
 from grgjax._iteration.linearisation.trust import Trust
 from grgjax._iteration.problem import Box
-from grgjax._kernels import LANES
+from grgjax._lanes import LANES
 
 COUNT, M, N = 200, 5, 7
 

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
+from grgjax import _fused as fused
 from grgjax._algebra import ldl
 from grgjax._algebra.matrix import Pattern, read
 from grgjax._algebra.symbolic import Plan, analyse
@@ -93,7 +94,7 @@ class SparseSystem:
         diagonal = jnp.concatenate([values[:n] + top, -bottom])
         entries = jnp.concatenate([values[n : n + below], jacobian.values])
         factor = ldl.factorise(self.plan, diagonal, entries)
-        signs = jnp.sum(jnp.sign(factor.pivots))
+        signs = fused.sum(jnp.sign(factor.pivots))
         return factor, signs == n - bottom.size
 
     def solve(self, factor: Any, jacobian: Matrix, a: Array, b: Array) -> tuple[Array, Array]:
@@ -115,7 +116,7 @@ class DenseSystem:
             matrix = matrix if hessian is None else matrix + hessian
         # The transposes spare the copies between JAX's order of entries and LAPACK's.
         upper = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
-        return (upper, top, bottom), jnp.all(jnp.diag(upper) > 0)
+        return (upper, top, bottom), fused.all(jnp.diag(upper) > 0)
 
     def solve(self, factor: Any, jacobian: Matrix, a: Array, b: Array) -> tuple[Array, Array]:
         upper, top, bottom = factor
@@ -139,7 +140,7 @@ def _with_rows(matrix: Array, jacobian: Array, bottom: Array) -> Array:
         part = jacobian.at[blocks[block]].get(mode="clip")
         return matrix + part.T @ (part * weights[blocks[block], None])
 
-    return jax.lax.fori_loop(0, -(-jnp.sum(counts) // ROW_BLOCK), add, matrix)
+    return jax.lax.fori_loop(0, -(-fused.sum(counts) // ROW_BLOCK), add, matrix)
 
 
 System = SparseSystem | DenseSystem

@@ -16,7 +16,8 @@ from grgjax._form import passes
 from grgjax._form.inputs import Instance, Program
 from grgjax._form.results import Outcome
 from grgjax._iteration.state import State
-from grgjax._kernels import LANES, indices, select
+from grgjax._kernels import indices, select
+from grgjax._lanes import LANES
 from grgjax._status import RUNNING
 
 

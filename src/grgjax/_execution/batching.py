@@ -15,7 +15,8 @@ from jax import lax
 from grgjax._execution.meshes import free_axes, in_stated_mesh, mesh_of, over_mesh
 from grgjax._execution.one_kernel import as_one_kernel
 from grgjax._execution.platforms import on_platform
-from grgjax._kernels import LANES, take
+from grgjax._kernels import take
+from grgjax._lanes import LANES
 
 Solve = Callable[[Any], Any]
 

@@ -17,6 +17,7 @@ from jax.extend.core import jaxprs_in_params
 from grgjax._execution.meshes import mesh_of
 from grgjax._execution.platforms import on_platform
 from grgjax._execution.tuning import jaxlib_version, loops_are_kernels
+from grgjax._fused import LIBRARY_SIZE
 
 _ANY_SIZE = """
     abs acos add add_any and asin asinh atan atan2 bitcast_convert_type broadcast_in_dim cbrt clamp
@@ -30,7 +31,6 @@ _SMALL = """
     cumprod cumsum dot_general reduce reduce_and reduce_max reduce_min reduce_or reduce_prod
     reduce_sum
 """
-_LIBRARY_SIZE = 4096  # from here on, XLA hands a reduction to a library
 # Without the limits of `tune_cpu` on unrolling, a larger solve compiles more slowly as a kernel.
 _UNTUNED_SIZE = 64
 
@@ -92,7 +92,7 @@ def fits(program: Any) -> bool:
         name, shapes = equation.primitive.name, [var.aval.shape for var in equation.invars]
         if name in any_size:
             continue
-        if name not in small or max(map(math.prod, shapes)) >= _LIBRARY_SIZE:
+        if name not in small or max(map(math.prod, shapes)) >= LIBRARY_SIZE:
             return False
         if name == "dot_general" and sorted(map(len, shapes)) not in ([0, 1], [1, 1], [1, 2]):
             return False

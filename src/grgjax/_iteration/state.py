@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from grgjax import _fused as fused
 from grgjax._iteration.linearisation.scaling import Scales
 from grgjax._iteration.linearisation.trust import Trust
 from grgjax._iteration.problem import Problem
@@ -53,8 +54,8 @@ def init(
     box, tolerances, n = problem.box, problem.tolerances, x0.size
     size = box.lower.size
     x = box.split(n)[0].clip(x0)
-    valid = jnp.all(jnp.isfinite(x))
-    valid &= jnp.all(box.attainable)
+    valid = fused.all(jnp.isfinite(x))
+    valid &= fused.all(box.attainable)
     valid &= (tolerances.optimality >= 0) & (tolerances.feasibility >= 0)
     x = jnp.where(valid, x, x0)
     basic = indices(size) >= n if basic is None else basic

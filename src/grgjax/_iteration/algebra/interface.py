@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from grgjax import _fused as fused
 from grgjax._control import compute_if
 from grgjax._iteration.algebra.kkt import correction as kkt_correction
 from grgjax._iteration.algebra.kkt import newton, projection
@@ -57,14 +58,14 @@ class Tableau(NamedTuple):
 
     def dependence(self, point: Point, goal: Goal, basis: Basis) -> tuple[Array, Array]:
         """Whether active rows are tangent to each other or a bound, and if any is redundant."""
-        return touching(point, basis), jnp.any(goal.at_bound & basis.is_basic)
+        return touching(point, basis), fused.any(goal.at_bound & basis.is_basic)
 
     def newton_step(self, subproblem: Subproblem, product: Products) -> tuple[Array, Curvature]:
         # With no free variable, as is common in the last pass, the Hessian is not needed.
         step = lambda: quadratic.newton_step(subproblem, product(subproblem.weights))
         n, z = subproblem.point.x.size, subproblem.z
         stay = jnp.zeros_like(z), Curvature.of_nothing(n, z)
-        return compute_if(jnp.any(subproblem.free) | subproblem.correcting, step, stay)
+        return compute_if(fused.any(subproblem.free) | subproblem.correcting, step, stay)
 
     def correct(self, subproblem: Subproblem, z: Array, when: Array) -> Trial:
         return correction.correct(

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from grgjax import _fused as fused
 from grgjax._iteration.linearisation.goal import Goal
 from grgjax._iteration.linearisation.point import ROUNDINGS, Point
 from grgjax._kernels import epsilon, norm, scalar
@@ -56,9 +57,9 @@ class Target(NamedTuple):
     def measure(
         self, point: Point, x: Array, f: Array, c: Array, residual: Array, last: Trial
     ) -> Trial:
-        finite = jnp.isfinite(f + jnp.sum(c))
+        finite = jnp.isfinite(f + fused.sum(c))
         error = jnp.where(finite, norm(residual / point.scale[x.size :]), jnp.inf)
-        converged = finite & jnp.all(jnp.abs(residual) <= self.tolerance)
+        converged = finite & fused.all(jnp.abs(residual) <= self.tolerance)
         polished, evaluations = converged & (error <= self.small), last.evaluations + 1
         return Trial(x, f, c, residual, error, converged, polished, last.basic, evaluations)
 

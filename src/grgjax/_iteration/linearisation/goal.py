@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from grgjax import _fused as fused
 from grgjax._control import branch
 from grgjax._iteration.linearisation.point import Point
 from grgjax._iteration.linearisation.trust import Trust
@@ -43,7 +44,7 @@ class Goal(NamedTuple):
         return jnp.where(heading > 0, self.at_upper, self.at_lower)
 
     def value(self, f: Array, c: Array) -> Array:
-        return jnp.where(self.restoring, jnp.sum(self.costs * (c - self.targets)), f)
+        return jnp.where(self.restoring, fused.sum(self.costs * (c - self.targets)), f)
 
     def gradient(self, f_gradient: Array) -> Array:
         """The gradient of `value` with respect to z = (x, s)."""

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from grgjax import _fused as fused
 from grgjax._control import loop
 from grgjax._iteration.linearisation.scaling import Scales
 from grgjax._iteration.problem import Box, Linearisation, Problem
@@ -44,7 +45,7 @@ class Point(NamedTuple):
     @property
     def rounding(self) -> Array:
         """The rounding error of the objective, from the size of its terms."""
-        terms = jnp.abs(self.f) + jnp.sum(jnp.abs(self.gradient * self.x))
+        terms = jnp.abs(self.f) + fused.sum(jnp.abs(self.gradient * self.x))
         return VALUE_ROUNDINGS * epsilon(terms) * terms
 
 
@@ -56,7 +57,7 @@ def examine(problem: Problem, x: Array, scales: Scales, large: bool) -> tuple[Po
         functions.matrices.linearise if functions.matrices and large else functions.linearise
     )
     at, nudged, row_terms, finite, evaluations = _linearise(linearise, x, scales.unit, bounds)
-    terms = jnp.abs(at.f) + jnp.sum(jnp.abs(at.gradient * x))
+    terms = jnp.abs(at.f) + fused.sum(jnp.abs(at.gradient * x))
     known = select(finite, (row_terms, terms), (jnp.zeros_like(row_terms), jnp.zeros_like(terms)))
     scales = scales.refreshed(x, at, *known, large)
     row_scale = dot(abs(at.jacobian), scales.variables)
@@ -67,7 +68,7 @@ def examine(problem: Problem, x: Array, scales: Scales, large: bool) -> tuple[Po
     tolerance = jnp.maximum(wanted, ROUNDINGS * epsilon(x) * row_terms) + tiny(x)
     scale = jnp.concatenate([scales.variables, jnp.maximum(row_scale, tolerance)])
     excess = at.c - limits.clip(at.c)
-    feasible = finite & jnp.all(jnp.abs(excess) <= tolerance)
+    feasible = finite & fused.all(jnp.abs(excess) <= tolerance)
     # The objective's scale comes from its slope, which an added constant does not change.
     slope = norm(at.gradient * scales.variables)
     typical = jnp.maximum(scales.objective, jnp.where(feasible, slope, 0.0))
@@ -91,12 +92,12 @@ def _linearise(
         at = linearise(nudged)
         f, c = select(tries == 0, (at.f, at.c), (before.f, before.c))
         row_terms = dot(abs(at.jacobian), jnp.abs(x)) + jnp.abs(c)
-        finite = jnp.isfinite(f + jnp.sum(at.gradient) + jnp.sum(row_terms))
+        finite = jnp.isfinite(f + fused.sum(at.gradient) + fused.sum(row_terms))
         return at._replace(f=f, c=c), nudged, row_terms, finite, tries + 1
 
     def singular(carry: tuple) -> Array:
         at, _, _, finite, tries = carry
-        return ~finite & (tries <= NUDGES) & jnp.isfinite(at.f + jnp.sum(at.c))
+        return ~finite & (tries <= NUDGES) & jnp.isfinite(at.f + fused.sum(at.c))
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(linearise, x))
     return loop(singular, attempt, (blank, x, blank.c, scalar(False), scalar(0)))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from grgjax import _fused as fused
 from grgjax._iteration.algebra.bounds import pivot_tolerance
 from grgjax._iteration.algebra.trial import stay
 from grgjax._iteration.linearisation.point import VALUE_ROUNDINGS
@@ -39,9 +40,9 @@ def ratio_test(subproblem: Subproblem, direction: Array) -> Array:
     """The step at which the first variable meets a bound."""
     goal = subproblem.goal
     speed = jnp.abs(direction) / goal.scale
-    moving = speed > jnp.where(subproblem.basic, pivot_tolerance(speed) * jnp.max(speed), 0.0)
+    moving = speed > jnp.where(subproblem.basic, pivot_tolerance(speed) * fused.max(speed), 0.0)
     room = goal.box.room(goal.z, direction)
-    return jnp.min(jnp.where(moving, room / jnp.abs(direction), jnp.inf))
+    return fused.min(jnp.where(moving, room / jnp.abs(direction), jnp.inf))
 
 
 def descend(
@@ -64,7 +65,7 @@ def descend(
     limit = jnp.minimum(ratio_test(subproblem, direction), MAX_RADIUS * radius / length)
     line = Line(
         value=path.merit(subproblem, here),
-        slope=jnp.sum(subproblem.reduced_gradient * direction),
+        slope=fused.sum(subproblem.reduced_gradient * direction),
         first=jnp.where(modelled, 1.0, jnp.minimum(radius / length, limit)),
         limit=jnp.where(modelled, jnp.maximum(limit, 1.0), limit),
     )
@@ -111,6 +112,6 @@ def descend(
 def _rounding(subproblem: Subproblem, value: Array) -> Array:
     """How much rounding there is in the merit, from the size of its terms."""
     point, (of_f, of_c) = subproblem.point, subproblem.weights
-    terms = jnp.sum(jnp.abs(of_f * point.gradient * point.x))
-    terms += jnp.sum(jnp.abs(of_c) * point.scale[point.x.size :])
+    terms = fused.sum(jnp.abs(of_f * point.gradient * point.x))
+    terms += fused.sum(jnp.abs(of_c) * point.scale[point.x.size :])
     return VALUE_ROUNDINGS * epsilon(value) * (jnp.abs(value) + terms)

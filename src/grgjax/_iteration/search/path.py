@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from grgjax import _fused as fused
 from grgjax._iteration.algebra.tableau.partition import factorise
 from grgjax._iteration.algebra.trial import Trial
 from grgjax._iteration.linearisation.curvature import hessian_product
@@ -17,7 +18,7 @@ def merit(subproblem: Subproblem, trial: Trial) -> Array:
     effect = subproblem.reduced_gradient[trial.x.size :] * trial.residual
     # If the error is large compared with the step, that estimate is poor: it may only raise merit.
     effect = jnp.where(trial.polished, effect, jnp.minimum(effect, 0.0))
-    return subproblem.goal.value(trial.f, trial.c) - jnp.sum(effect)
+    return subproblem.goal.value(trial.f, trial.c) - fused.sum(effect)
 
 
 def sample(
@@ -43,10 +44,10 @@ def _derivatives(
     same_basis = jnp.where(subproblem.basic[:n], SAME_BASIS, jnp.ones_like(trial.x))
     basis = factorise(at.jacobian, goal, ~subproblem.basic[n:], same_basis)
     gradient, tangent = goal.gradient(at.gradient), basis.lift(direction)
-    slope = jnp.sum(gradient * tangent)
+    slope = fused.sum(gradient * tangent)
     if search.order == 1:
         return slope, unknown
     weights, bounds = goal.lagrangian_weights(basis.reduce(gradient)), goal.box.split(n)[0]
     point = subproblem.point._replace(nudged=trial.x, gradient=at.gradient, jacobian=at.jacobian)
     product = hessian_product(functions, point, weights, bounds, search.exact_curvature)
-    return slope, jnp.sum(tangent[:n] * product(tangent[:n]))
+    return slope, fused.sum(tangent[:n] * product(tangent[:n]))

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from grgjax import _fused as fused
 from grgjax._iteration.linearisation.curvature import Curvature
 from grgjax._iteration.linearisation.goal import Goal
 from grgjax._iteration.linearisation.point import Point
@@ -56,7 +57,7 @@ def _kantorovich(curvature: Curvature, slope: Array, typical: Array) -> Array:
 def rows_are_singular(point: Point, goal: Goal, multipliers: Array, typical: Array) -> Array:
     """Whether the gradient of an active row nearly vanishes, or is cancelled by others."""
     n = point.x.size
-    slopes = jnp.maximum(jnp.sum(jnp.abs(point.gradient) * point.scale[:n]), typical)
+    slopes = jnp.maximum(fused.sum(jnp.abs(point.gradient) * point.scale[:n]), typical)
     huge_price = jnp.abs(multipliers[n:]) * point.scale[n:] > HUGE_PRICE * slopes
     flat = point.scale[n:] ** 2 < VANISHING * point.tolerance * point.row_terms
-    return jnp.any(huge_price | (goal.at_bound[n:] & flat))
+    return fused.any(huge_price | (goal.at_bound[n:] & flat))

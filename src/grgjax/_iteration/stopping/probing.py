@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from grgjax import _fused as fused
 from grgjax._control import compute_if
 from grgjax._iteration.linearisation.point import Point
 from grgjax._iteration.problem import Box
@@ -78,11 +79,11 @@ class Probing(NamedTuple):
         self, point: Point, reduced: Array, candidate: Record, iterations: Array, max_iter: Array
     ) -> Course:
         """A probe that has got clearly lower ends the probing, and counts as one step."""
-        worth = jnp.sum(jnp.abs(reduced[point.x.size :]) * point.tolerance)
+        worth = fused.sum(jnp.abs(reduced[point.x.size :]) * point.tolerance)
 
         def compare() -> tuple[Array, Array]:
             away = jnp.abs(point.x - candidate.x) / candidate.scale[: point.x.size]
-            explained = CLEARLY * (self.slope * jnp.sum(away) + worth) + point.rounding
+            explained = CLEARLY * (self.slope * fused.sum(away) + worth) + point.rounding
             returned = norm(away) < RETURNED * self.distance
             return point.feasible & (point.f + explained < self.level) & ~returned, returned
 

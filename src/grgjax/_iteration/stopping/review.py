@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from grgjax import _fused as fused
 from grgjax._control import compute_if
 from grgjax._iteration.linearisation.curvature import Curvature
 from grgjax._iteration.linearisation.subproblem import Subproblem
@@ -58,7 +59,7 @@ def review(
         prices = test.record.multipliers
         singular = touching | certificate.rows_are_singular(point, goal, prices, typical)
         # These can hide a narrow cone of descent, which only many probes will find.
-        narrow = singular | jnp.any(subproblem.free & goal.at_bound)
+        narrow = singular | fused.any(subproblem.free & goal.at_bound)
         # Only at a stationary point does the curvature take in the bounds with a weak multiplier.
         unexamined = test.record.degenerate & ~test.stationary
         if functions.opaque:
@@ -66,7 +67,7 @@ def review(
             doubted = narrow | at_start
         else:
             weak = certificate.second_order_is_weak(curvature, test.slope, last_slope, typical)
-            doubted = singular | (jnp.any(subproblem.free) & weak)
+            doubted = singular | (fused.any(subproblem.free) & weak)
         doubted, narrow = doubted | unexamined, narrow | unexamined
         if functions.on_branch is not None:
             on_branch = functions.on_branch(point.x)

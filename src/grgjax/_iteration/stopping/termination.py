@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from grgjax import _fused as fused
 from grgjax._control import compute_if
 from grgjax._iteration.algebra.tableau.basis import Basis
 from grgjax._iteration.linearisation.curvature import Curvature
@@ -110,7 +111,7 @@ def first_order(
     stopped making progress.
     """
     record, excess = _measure(point, goal, basis, reduced, negligible, tolerances.optimality)
-    holds = jnp.all(excess <= 0)
+    holds = fused.all(excess <= 0)
     steepest, slope = argmax(jnp.where(goal.blocks(-reduced), 0.0, jnp.abs(reduced) * goal.scale))
     progress = progress.at_point(slope)
     close = holds & (slope * aim <= negligible * tolerances.optimality)
@@ -150,7 +151,7 @@ def converged(
         sensitivity = curvature.sensitivity[:n]
         terms = (sensitivity + jnp.sqrt(sensitivity * jnp.abs(point.f))) / point.scale[:n]
         terms += dot(jnp.abs(test.record.multipliers[n:]), abs(point.jacobian))
-        return arrived | jnp.all(test.excess <= ROUNDINGS * epsilon(terms) * terms)
+        return arrived | fused.all(test.excess <= ROUNDINGS * epsilon(terms) * terms)
 
     found = compute_if(tolerances.excuses_slopes & test.progress.settled, all_rounding, arrived)
     return found & ~(test.stationary | test.polishing)
@@ -185,7 +186,7 @@ def _measure(
         violation=jnp.where(point.finite, point.violation, jnp.inf),
         stationarity=stationarity,
         feasible=point.feasible,
-        degenerate=jnp.any(goal.at_bound & weak),
+        degenerate=fused.any(goal.at_bound & weak),
         scale=point.scale,
         flatness=jnp.zeros_like(point.f),
     )

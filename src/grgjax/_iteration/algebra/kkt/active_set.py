@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from grgjax import _fused as fused
 from grgjax._control import apply_if, large_loop
 from grgjax._iteration.algebra.kkt.program import Factor, QuadraticProgram, on_limits, sides
 from grgjax._iteration.algebra.kkt.shift import MAX_SHIFT, Stiffness
@@ -78,7 +79,7 @@ def active_set(
             (norm(jnp.where(side != 0, 0.0, slopes)) - SLOPE_NOISE * eps) / (force + length),
         )
         side = jnp.where(tried, mended(program, side, d, slopes), side)
-        changes = jnp.sum(side != now.guess.side, dtype=np.int32)
+        changes = fused.sum(side != now.guess.side)
         changed, refined = changes > 0, (error < eps**REFINED) | (now.solves > MAX_REFINEMENTS)
         finished = tried & ~changed & refined
         diverging = (changes > now.most_changes) | (changed & (now.guesses >= most))

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from grgjax import _fused as fused
 from grgjax._algebra.kkt import Matrix, System
 from grgjax._control import apply_if, large_loop
 from grgjax._iteration.algebra.kkt.active_set import mended
@@ -92,7 +92,7 @@ def correct(
         return _Carry(x, working, jacobian, trial, least, setbacks, going)
 
     never = jnp.full_like(point.f, jnp.inf)
-    working = _Working(aimed, basis.factor, jnp.any((aimed != 0) != goal.at_bound))
+    working = _Working(aimed, basis.factor, fused.any((aimed != 0) != goal.at_bound))
     trial = stay(point, goal, basis)._replace(error=never)
     start = _Carry(z[:n], working, basis.jacobian, trial, never, scalar(0), when)
     return large_loop(lambda carry: carry.going, improve, start).trial
@@ -117,7 +117,7 @@ def _least_step(
         factor = apply_if(stale, lambda _: program.factorise(stiffness, held), factor)
         d, prices = program.solve(factor, held, program.q, program.gap, moves)
         better = mended(program, side, d, program.slopes(stiffness, d, prices))
-        changes, guesses = jnp.sum(better != side, dtype=np.int32), now.guesses + 1
+        changes, guesses = fused.sum(better != side), now.guesses + 1
         going = (changes > 0) & (changes <= now.most_changes) & (guesses < MAX_GUESSES)
         most = jnp.where(guesses > 1, changes + 1, now.most_changes)
         return _Round(d, _Working(better, factor, changes > 0), guesses, most, going)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from grgjax import _fused as fused
 from grgjax._control import large_loop
 from grgjax._iteration.algebra.kkt.active_set import Guess
 from grgjax._iteration.algebra.kkt.program import QuadraticProgram, sides
@@ -50,7 +51,7 @@ def interior_point(
     (lower, upper), fixed, eps = program.limits, program.fixed, epsilon(program.q)
     sense = np.array([[1.0], [-1.0]], program.q.dtype)
     limited = jnp.isfinite(jnp.stack([lower, upper])) & ~fixed[None]
-    pairs = jnp.maximum(jnp.sum(limited, dtype=shift.dtype), 1.0)
+    pairs = jnp.maximum(fused.sum(limited).astype(shift.dtype), 1.0)
     width, missed = norm((upper - lower)[: program.n]), norm(program.gap)
     reach = jnp.minimum(width, 1.0)  # less in a small trust region
 
@@ -65,20 +66,20 @@ def interior_point(
 
     def iterate(now: _Iteration) -> _Iteration:
         at, diagonal = now.at, stiffness.at(now.shift)
-        factor = program.factorise(diagonal + jnp.sum(at.push / at.room, axis=0), fixed)
+        factor = program.factorise(diagonal + fused.sum(at.push / at.room, axis=0), fixed)
         slopes, lack = program.slopes(diagonal, at.d, at.prices), program.lack(at.d)
-        gap = jnp.sum(at.room * at.push)
+        gap = fused.sum(at.room * at.push)
 
         def towards(_: Array, carry: tuple[Array, _Point, Array, Array]) -> tuple:
             """Newton's step to room * push = target, and the target that this step suggests."""
             target = carry[0]
-            centring = jnp.sum(sense * target / at.room, axis=0)
+            centring = fused.sum(sense * target / at.room, axis=0)
             d, prices = program.solve(factor, fixed, slopes - centring, lack)
             room = jnp.where(limited, sense * d[None], 0.0)
             push = (target - at.push * room) / at.room - at.push
             shrinking = jnp.maximum(-room / at.room, -push / (at.push + tiny(gap)))
             length = TO_BOUNDARY / norm(jnp.maximum(shrinking, TO_BOUNDARY))
-            ahead = jnp.sum((at.room + length * room) * (at.push + length * push))
+            ahead = fused.sum((at.room + length * room) * (at.push + length * push))
             target = (ahead / (gap + tiny(gap))) ** 3 * gap / pairs - length * room * push
             return jnp.where(limited, target, 0.0), _Point(d, prices, room, push), length, ahead
 
@@ -93,9 +94,9 @@ def interior_point(
         binds = usable & limited & (step.room * at.push < step.push * at.room)
         binds &= ahead.room < MARGIN * size + eps**0.5 * reach
         left = jnp.where(usable, now.left * (1 - length), 1.0)
-        fall = jnp.abs(jnp.sum(program.q * ahead.d)) + missed**2
+        fall = jnp.abs(fused.sum(program.q * ahead.d)) + missed**2
         side = sides(fixed | binds[0], binds[1])
-        unsettled = (size < short) & jnp.any(side != now.side)
+        unsettled = (size < short) & fused.any(side != now.side)
         allowed = jnp.where(unsettled, FINE, ROUGH) * fall + pairs * eps**GAP_NOISE * reach
         accurate = (gap_ahead < allowed) & (left < ROUGH)
         finished = usable & (accurate | ((missed > 0) & (length < STUCK * left)))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from grgjax import _fused as fused
 from grgjax._algebra.kkt import Matrix, System, scaled
 from grgjax._control import apply_if
 from grgjax._iteration.algebra.bounds import step_limits
@@ -54,7 +55,7 @@ def newton_step(
     step = lambda: _step(system, subproblem, hessian((of_f, -prices)), prices, linear_rows)
     known = jnp.where(point.feasible, prices, 0.0)
     vertex = Curvature.unknown(n, goal.z)._replace(least=jnp.full_like(of_f, jnp.inf), prices=known)
-    return lax.cond(jnp.any(subproblem.free), step, lambda: (jnp.zeros_like(goal.z), vertex))
+    return lax.cond(fused.any(subproblem.free), step, lambda: (jnp.zeros_like(goal.z), vertex))
 
 
 def _step(
@@ -113,7 +114,7 @@ def _step(
     curvature = Curvature(
         least=unit * least,
         largest=largest,
-        idle=jnp.any(idle),
+        idle=fused.any(idle),
         newton_length=jnp.where(exact, length, jnp.inf),
         sensitivity=pad(sensitivity),
         prices=_finite(jnp.where(trusted, prices + unit / boldness * changes / scale[n:], 0.0)),

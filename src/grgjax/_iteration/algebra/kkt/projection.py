@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from grgjax import _fused as fused
 from grgjax._algebra.kkt import Matrix, System, scaled
 from grgjax._iteration.algebra.bounds import TANGENT_PLAY, interior_weight
 from grgjax._iteration.algebra.kkt.program import Factor, QuadraticProgram, regularisation
@@ -51,7 +52,7 @@ def project(
     n, held, scale = point.x.size, goal.at_bound, goal.scale
     jacobian, nothing = in_scale(point.jacobian, scale, n), jnp.zeros_like(scale)
     q = gradient * scale
-    plausible = norm(last.prices * scale[n:]) * epsilon(q) ** STALE_PRICES <= jnp.sum(jnp.abs(q))
+    plausible = norm(last.prices * scale[n:]) * epsilon(q) ** STALE_PRICES <= fused.sum(jnp.abs(q))
     known = jnp.where(point.feasible & plausible, last.prices, 0.0)
     program = QuadraticProgram(system, None, jacobian, q, nothing[n:], Box(nothing, nothing))
     factor = program.factorise(least_change(goal.z, goal, n), held)
@@ -64,7 +65,7 @@ def project(
     prices = lax.fori_loop(0, FITS, fit, jnp.where(held[n:], known * scale[n:], -q[n:]))
     is_basic = (indices(scale.size) >= n) & ~held
     # Prefer the last step's prices: they allow for limits that it would meet, and the fit does not.
-    best = jnp.where(jnp.any(known != 0), known, prices / scale[n:])
+    best = jnp.where(fused.any(known != 0), known, prices / scale[n:])
     return Projection(jacobian, factor, is_basic, best, last), reduce(prices) / scale
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from grgjax import _fused as fused
 from grgjax._control import large_loop
 from grgjax._iteration.algebra.kkt.active_set import Guess, active_set
 from grgjax._iteration.algebra.kkt.interior import interior_point
@@ -67,8 +68,8 @@ def stretch(
     slopes of `program` are `boldness` times those of the model.
     """
     d = guess.d
-    fall = -jnp.sum(program.q * d)
-    curvature = boldness * (fall - guess.shift * jnp.sum(stiffness.metric * d * d))
+    fall = -fused.sum(program.q * d)
+    curvature = boldness * (fall - guess.shift * fused.sum(stiffness.metric * d * d))
     used = norm(jnp.where(d == 0, 0.0, d / jnp.where(d > 0, *program.limits[::-1])))
     return 1 / jnp.clip(jnp.maximum(used, curvature / (fall + tiny(d))), 1 / MAX_STRETCH, 1.0)
 
@@ -78,6 +79,6 @@ def least_curvature(program: QuadraticProgram, answer: Answer) -> Array:
     n, held = program.n, answer.guess.side != 0
     force = jnp.where(indices(held.size) < n, irregular(program.q, np.int32(0)) - 0.5, 0.0)
     moved = program.solve(answer.factor, held, -force, jnp.zeros_like(program.gap))[0][:n]
-    size = jnp.sum(moved**2)
-    least = jnp.abs(jnp.sum(moved * force[:n])) / (size + tiny(force) ** 2)
+    size = fused.sum(moved**2)
+    least = jnp.abs(fused.sum(moved * force[:n])) / (size + tiny(force) ** 2)
     return jnp.where(norm(moved) > 0, jnp.maximum(least - 2 * regularisation(force), 0.0), jnp.inf)

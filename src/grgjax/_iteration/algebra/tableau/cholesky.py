@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from grgjax import _fused as fused
 from grgjax._control import loop
 from grgjax._iteration.algebra.tableau import batched
 from grgjax._kernels import (
     count,
     dot,
     epsilon,
-    in_lockstep,
     indices,
     inverse_root,
     norm,
@@ -21,6 +21,7 @@ from grgjax._kernels import (
     take,
     tiny,
 )
+from grgjax._lanes import in_lockstep
 
 MAX_SHIFTS = 60  # each at least quadruples the shift, so only a matrix with NaN needs them all
 PIVOT_NOISE = 10  # a pivot below so many eps of its diagonal entry is all rounding
@@ -49,10 +50,10 @@ def make_definite(matrix: Array, size: Array, least: Array, first_shift: Array) 
         diagonal = jnp.where(shifts > 0, first_shift, 0.0) + factor.shift * take(metric, k)
         column = take(matrix, k) + diagonal * unit
         direction = unit - dot(jnp.where(slots < k, dot(factor.rows, column), 0.0), factor.rows)
-        pivot, length = jnp.sum(direction * column), jnp.sum(direction * direction)
+        pivot, length = fused.sum(direction * column), fused.sum(direction * direction)
         rounding = PIVOT_NOISE * epsilon(column) * jnp.abs(take(column, k))
         definite = pivot > jnp.maximum(least * length, rounding)
-        deficit = jnp.maximum(-pivot, rounding) / (jnp.sum(metric * direction**2) + tiny(pivot))
+        deficit = jnp.maximum(-pivot, rounding) / (fused.sum(metric * direction**2) + tiny(pivot))
         needed = jnp.maximum(2 * (factor.shift + deficit), 4 * factor.shift)
         factor = Factor(
             put(factor.rows, k, jnp.where(definite, direction * inverse_root(pivot), 0.0)),
@@ -66,7 +67,7 @@ def make_definite(matrix: Array, size: Array, least: Array, first_shift: Array) 
         at_once = batched.inverse_factor(matrix, size)
         # The same two tests as above, for directions that are scaled to a curvature of 1.
         rounding = PIVOT_NOISE * epsilon(matrix) * jnp.abs(jnp.diagonal(matrix * at_once**2))
-        definite = jnp.all(jnp.maximum(least * jnp.sum(at_once**2, axis=1), rounding) < 1)
+        definite = fused.all(jnp.maximum(least * fused.sum(at_once**2, axis=1), rounding) < 1)
         rows, done = select(definite, (at_once, size), (rows, done))
     start = Factor(rows, jnp.zeros_like(least), jnp.zeros_like(metric))
     unfinished = lambda carry: (carry[1] < size) & (carry[2] < MAX_SHIFTS)

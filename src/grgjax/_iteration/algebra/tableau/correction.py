@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from grgjax import _fused as fused
 from grgjax._control import apply_if, large_loop, loop
 from grgjax._iteration.algebra.bounds import interior_weight, pivot_tolerance
 from grgjax._iteration.algebra.tableau.basis import Basis
@@ -78,8 +79,8 @@ def broyden(basis: Basis, change: Array, scale: Array) -> Basis:
     row = basis.columns(moved) + dot(basis.rows(moved), basis.tableau)
     nonbasic_change = basis.columns(change)
     defect = basis.rows(change) - dot(basis.tableau, nonbasic_change)
-    pivot = jnp.sum(row * nonbasic_change)
-    usable = pivot > LEAST_UPDATE_PIVOT * jnp.sum(moved * change)
+    pivot = fused.sum(row * nonbasic_change)
+    usable = pivot > LEAST_UPDATE_PIVOT * fused.sum(moved * change)
     update = outer(jnp.where(usable, defect / pivot, 0.0), row)
     return basis._replace(tableau=basis.tableau + update)
 
@@ -107,7 +108,7 @@ def move_basic(
 
     def solve(basis: Basis, z: Array, urgency: Array, pivots: Array) -> _Step:
         z = jnp.where(basis.is_basic, here + basis.lift(z - here), z)
-        unsettled = when & jnp.any(overshoot(z, urgency) > 0) & (pivots < size)
+        unsettled = when & fused.any(overshoot(z, urgency) > 0) & (pivots < size)
         return _Step(basis, z, urgency, unsettled, pivots)
 
     def exchange(now: _Step) -> _Step:

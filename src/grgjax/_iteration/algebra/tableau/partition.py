@@ -6,25 +6,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from grgjax import _fused as fused
 from grgjax._control import loop
 from grgjax._iteration.algebra.bounds import TANGENT_PLAY, interior_weight, pivot_tolerance
 from grgjax._iteration.algebra.tableau import batched
 from grgjax._iteration.algebra.tableau.basis import Basis
 from grgjax._iteration.linearisation.goal import Goal
 from grgjax._iteration.linearisation.point import Point
-from grgjax._kernels import (
-    argmax,
-    dot,
-    epsilon,
-    first,
-    in_lockstep,
-    indices,
-    norm,
-    outer,
-    scalar,
-    select,
-    take,
-)
+from grgjax._kernels import argmax, dot, epsilon, first, indices, norm, outer, scalar, select, take
+from grgjax._lanes import in_lockstep
 
 # (basis, goal) -> (m, n) the gain of each exchange; one above 1 is worth its pivot.
 BasisRule = Callable[[Basis, Goal], Array]
@@ -132,20 +122,20 @@ def leave_degeneracy(
         reduced = basis.reduce(gradient)
         slope = jnp.where(goal.blocks(-reduced), 0.0, jnp.abs(reduced) * goal.scale)
         entering, _ = argmax(
-            jnp.where(bland & (slope > negligible), lowest_first + slope.max(), slope)
+            jnp.where(bland & (slope > negligible), lowest_first + fused.max(slope), slope)
         )
         column = take(basis.place, entering)
         unit = -jnp.sign(take(reduced, entering)) * take(goal.scale, entering)
         rate = unit * basis.edge(column) / goal.scale
         blocking = basis.is_basic & goal.blocks(rate) & (jnp.abs(rate) > pivot_tolerance(rate))
         leaving, _ = argmax(jnp.where(blocking, jnp.where(bland, lowest_first, jnp.abs(rate)), 0.0))
-        blocked = jnp.any(blocking) & (take(slope, entering) > negligible)
+        blocked = fused.any(blocking) & (take(slope, entering) > negligible)
         row = take(basis.place, leaving) - basis.nonbasic.size
         basis = basis.pivot(row, column, blocked)
         going = blocked & (now.pivots < MAX_DEGENERATE_PIVOTS * size)
         return _Pivoting(basis, entering, going, now.pivots + 1)
 
-    degenerate = when & jnp.any(basis.is_basic & goal.at_bound)
+    degenerate = when & fused.any(basis.is_basic & goal.at_bound)
     start = _Pivoting(basis, scalar(-1), degenerate, scalar(0))
     return loop(lambda now: now.blocked, pivot, start)[:2]
 
@@ -155,4 +145,4 @@ def touching(point: Point, basis: Basis) -> Array:
     give = basis.columns(jnp.concatenate([jnp.zeros_like(point.x), point.tolerance]))
     play = dot(jnp.abs(basis.tableau), give) / basis.rows(point.scale)
     far = play > TANGENT_PLAY * norm(give / basis.columns(point.scale)) ** 0.5
-    return jnp.any(far & (basis.basic < point.x.size))
+    return fused.any(far & (basis.basic < point.x.size))

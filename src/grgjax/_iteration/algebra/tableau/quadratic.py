@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from grgjax import _fused as fused
 from grgjax._control import compute_if, in_any_lane, loop
 from grgjax._iteration.algebra.bounds import pivot_tolerance, step_limits
 from grgjax._iteration.algebra.tableau.cholesky import Factor, make_definite
@@ -20,7 +21,6 @@ from grgjax._kernels import (
     dot,
     epsilon,
     first,
-    in_lockstep,
     indices,
     norm,
     outer,
@@ -30,6 +30,7 @@ from grgjax._kernels import (
     take,
     tiny,
 )
+from grgjax._lanes import in_lockstep
 
 Product = Callable[[Array], Array]
 # Curvature below CURVATURE_NOISE * eps times the largest is rounding. To leave a stationary point,
@@ -62,7 +63,7 @@ def newton_step(subproblem: Subproblem, product: Product) -> tuple[Array, Curvat
     usual = max(n - subproblem.functions.equalities, 1)
     if n < SECOND_COPY_FROM or 2 * usual > n:
         return step(n)
-    many = in_any_lane(jnp.sum(subproblem.free) > usual)
+    many = in_any_lane(fused.sum(subproblem.free) > usual)
     return lax.cond(many, partial(step, n), partial(step, usual))
 
 
@@ -86,17 +87,17 @@ def _newton_step(
     target = jnp.where(stationary, _escape(subproblem, model, factor), newton)
     step, p = walk(subproblem, limits, model.null_space, factor.rows, target)
 
-    slope, second = jnp.sum(model.gradient * p), jnp.sum(p * dot(model.hessian, p))
-    descends = second < -jnp.maximum(noise * jnp.sum(p * p), subproblem.negligible)
+    slope, second = fused.sum(model.gradient * p), fused.sum(p * dot(model.hessian, p))
+    descends = second < -jnp.maximum(noise * fused.sum(p * p), subproblem.negligible)
     # A shift shortens the step. Stretch it for as long as the unshifted model keeps falling.
     room = jnp.where(step == 0, jnp.inf, jnp.where(step > 0, limits.upper, limits.lower) / step)
-    stretch = jnp.minimum(jnp.where(second > 0, -slope / second, jnp.inf), jnp.min(room))
+    stretch = jnp.minimum(jnp.where(second > 0, -slope / second, jnp.inf), fused.min(room))
     stretch = jnp.where((factor.shift > 0) & (stretch > 1) & (stretch < jnp.inf), stretch, 1.0)
     stretch = jnp.where(subproblem.correcting, 1.0, stretch)
-    definite = ~jnp.any(factor.weakest != 0)
+    definite = ~fused.any(factor.weakest != 0)
     # The longest conjugate direction of unit curvature is the flattest.
     learnt = Curvature.unknown(subproblem.point.x.size, subproblem.z)._replace(
-        least=jnp.where(definite, 1 / norm(jnp.sum(factor.rows**2, axis=1)), 0.0),
+        least=jnp.where(definite, 1 / norm(fused.sum(factor.rows**2, axis=1)), 0.0),
         largest=largest,
         idle=idle,
         newton_length=jnp.where(definite, norm(newton), jnp.inf),
@@ -110,15 +111,15 @@ def _without_idle(model: ReducedModel, n: int) -> tuple[Array, Array]:
 
     An idle variable has no slope or curvature, and no other entry of x moves with it.
     """
-    alone = jnp.sum(model.null_space[:, :n] != 0, axis=1, dtype=model.size.dtype) == 1
+    alone = fused.sum(model.null_space[:, :n] != 0, axis=1) == 1
     idle = alone & (model.gradient == 0) & (norm(model.hessian, axis=0) == 0)
     lent = jnp.where(idle, jnp.maximum(norm(model.hessian), 1.0), 0.0)
-    return model.hessian + jnp.diag(lent), jnp.any(idle)
+    return model.hessian + jnp.diag(lent), fused.any(idle)
 
 
 def _sensitivity(model: ReducedModel, scale: Array) -> Array:
     """The sum over each row of |Z' H Z|, at the place of its variable in z."""
-    return dot(jnp.sum(jnp.abs(model.hessian), axis=0), jnp.abs(model.null_space)) / scale
+    return dot(fused.sum(jnp.abs(model.hessian), axis=0), jnp.abs(model.null_space)) / scale
 
 
 def reduced_model(
@@ -133,7 +134,7 @@ def reduced_model(
         """A row of Z' H Z, and an entry of Z' H normal."""
         change = product(edge)
         change = jnp.where(jnp.isfinite(change), change, 0.0)
-        return dot(in_x, change), jnp.sum(change * normal[:n])
+        return dot(in_x, change), fused.sum(change * normal[:n])
 
     def add_row(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         row, entry = curvature_along(take(in_x, k))
@@ -156,7 +157,7 @@ def _null_space(subproblem: Subproblem, capacity: int) -> tuple[Array, Array]:
     scale, free = basis.columns(subproblem.goal.scale), basis.columns(subproblem.free)
     edge = lambda column: take(scale, column) * basis.edge(column)
     if in_lockstep():
-        size = jnp.sum(free, dtype=np.int32)
+        size = fused.sum(free)
         columns = jnp.argsort(~free, stable=True, dtype=np.int32)[:capacity]
         return jnp.where(indices(capacity)[:, None] < size, jax.vmap(edge)(columns), 0.0), size
 
@@ -172,7 +173,7 @@ def _escape(subproblem: Subproblem, model: ReducedModel, factor: Factor) -> Arra
     """A unit step along the least curvature met, in the sense that leads away from the bounds."""
     goal = subproblem.goal
     inward = (jnp.where(goal.at_lower, 1.0, 0.0) - jnp.where(goal.at_upper, 1.0, 0.0)) / goal.scale
-    sense = jnp.where(jnp.sum(factor.weakest * dot(model.null_space, inward)) < 0, -1.0, 1.0)
+    sense = jnp.where(fused.sum(factor.weakest * dot(model.null_space, inward)) < 0, -1.0, 1.0)
     return factor.weakest * (sense / (norm(factor.weakest) + tiny(inward)))
 
 
@@ -205,7 +206,7 @@ def walk(
         length = jnp.clip(-length, 0.0, 1.0)
         met = (length < 1) & (indices(scale.size) == variable)
         normal = dot(now.rows, take(null_space, variable, axis=1))
-        give = dot(normal, now.rows) / (jnp.sum(normal * normal) + tiny(scale) ** 2)
+        give = dot(normal, now.rows) / (fused.sum(normal * normal) + tiny(scale) ** 2)
         return _Walk(
             step=jnp.where(met, stop, jnp.where(now.held, now.step, now.step + length * heading)),
             p=now.p + length * now.target,

@@ -1,5 +1,8 @@
 """Whether a call runs at once, or is being traced."""
 
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -23,6 +26,18 @@ def _eager_state() -> Any:
 def under_jit() -> bool:
     """Whether a program is being staged out. There, even an operation on constants is traced."""
     return isinstance(lax.iota(np.int32, 1), jax.core.Tracer)
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """For tracing, whose many objects all stay alive. They would set off searches of the heap."""
+    was_running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_running:
+            gc.enable()
 
 
 def refuse_progress(progress: bool) -> None:

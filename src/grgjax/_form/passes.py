@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from grgjax._execution.host import collector_paused
 from grgjax._form.inputs import Instance, Program
 from grgjax._iteration.state import State, init
 from grgjax._iteration.step import step
@@ -33,6 +34,7 @@ def start_lifted(program: Program, instance: Instance, state: State) -> State:
     return state._replace(status=status, kinks=stages)
 
 
+@collector_paused()
 def run(program: Program, instance: Instance, state: State, budget: Budget = None) -> State:
     """Make passes until there is a status. Each moves, stalls or restarts, and all are limited."""
     problem = instance.problem(program.model)

@@ -1,7 +1,8 @@
 """Derivatives of a user's function, in whichever mode it allows.
 
 `lax.while_loop` has forward mode only, `custom_vjp` has reverse mode only, and some functions
-have no second derivative. JAX cannot be asked, so each mode is tried on abstract values.
+have no second derivative. JAX cannot be asked, so each mode is tried on abstract values, unless
+every operation is known to have them all.
 """
 
 from collections.abc import Callable
@@ -11,10 +12,25 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import Jaxpr
 
+from grgjax._analysis.programs import equations
 from grgjax._kernels import each_row
 
 Function = Callable[[Array, Any], Array]  # of x and the parameters
+
+
+_IN_EVERY_MODE = """
+    abs add and broadcast_in_dim concatenate convert_element_type cos cumsum div dot_general eq exp
+    expm1 gather ge gt integer_pow iota jit le log log1p logistic lt max min mul ne neg not or pad
+    pow reduce_prod reduce_sum reshape rev rsqrt select_n sin slice split sqrt square squeeze stack
+    sub tanh transpose unstack
+"""
+
+
+def has_every_mode(program: Jaxpr) -> bool:
+    """Whether that is certain. Trying the modes can take a third of all the tracing."""
+    return {step.primitive.name for step in equations(program)} <= set(_IN_EVERY_MODE.split())
 
 
 def works(fn: Callable[..., Any], *args: Any) -> bool:
@@ -28,10 +44,15 @@ def works(fn: Callable[..., Any], *args: Any) -> bool:
 class Differentiable:
     """A function of (x, parameters), with its derivatives in x. Each is traced only once."""
 
-    def __init__(self, name: str, fn: Function, x: Any, parameters: Any) -> None:
-        self.name, self.value = name, jax.jit(fn)
+    def __init__(
+        self, name: str, fn: Function, x: Any, parameters: Any, every_mode: bool = False
+    ) -> None:
+        self.name, self.value, self._every_mode = name, jax.jit(fn), every_mode
         self.variables, self._x, self._parameters = x.size, x, parameters
         self._output = jax.eval_shape(self.value, x, parameters)
+
+    def _works(self, fn: Callable[..., Any], *more: Any) -> bool:
+        return self._every_mode or works(fn, self._x, self._parameters, *more)
 
     @cached_property
     def value_and_jacobian(self) -> Callable[[Array, Any], tuple[Array, Array]]:
@@ -48,7 +69,7 @@ class Differentiable:
         wide = self._output.size <= self._x.size
         modes = [jax.jit(reverse), jax.jit(forward)][:: 1 if wide else -1]
         for mode in modes:
-            if works(mode, self._x, self._parameters):
+            if self._works(mode):
                 return mode
         try:
             jax.eval_shape(modes[0], self._x, self._parameters)
@@ -70,7 +91,7 @@ class Differentiable:
             value, _, pullback = self.linearised(x, parameters, False, True)
             return pullback(value)
 
-        return works(forward, self._x, self._parameters), works(reverse, self._x, self._parameters)
+        return self._works(forward), self._works(reverse)
 
     def linearised(
         self, x: Array, parameters: Any, forward: bool, reverse: bool
@@ -88,7 +109,7 @@ class Differentiable:
         """Of the outputs' sum under the given weights."""
         total = lambda x, parameters, weights: jnp.sum(weights * self.value(x, parameters))
         reverse = jax.jit(jax.grad(total))
-        allowed = works(reverse, self._x, self._parameters, self._output)
+        allowed = self._works(reverse, self._output)
         return reverse if allowed else jax.jit(jax.jacfwd(total))
 
     @cached_property
@@ -102,7 +123,7 @@ class Differentiable:
             # Only batching shows that a custom_vjp has no forward mode.
             return jax.vmap(forward(x, parameters, weights))(x[None])
 
-        return forward if works(products, self._x, self._parameters, self._output) else None
+        return forward if self._works(products, self._output) else None
 
 
 def tangent(fn: Callable[[list], Array], p: list, dp: list) -> Array | None:

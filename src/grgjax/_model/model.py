@@ -20,7 +20,7 @@ from grgjax._black_box.callback import Setting
 from grgjax._execution.unmarking import make_jaxpr
 from grgjax._iteration.problem import Functions, Linearisation
 from grgjax._model import routes
-from grgjax._model.derivatives import Differentiable
+from grgjax._model.derivatives import Differentiable, has_every_mode
 from grgjax._model.matrices import matrices
 from grgjax._model.routes import Route
 from grgjax._model.tracing import Statement, Traced
@@ -177,17 +177,17 @@ def _analysed(
 
 def _parts(program: Jaxpr, joined: bool) -> tuple[Differentiable, ...]:
     """Apart, f and c may each be differentiated in the mode that suits it."""
-    program = computed_once(program)
     x, *parameters = map(kind, program.invars)
+    given, program = (x, parameters, has_every_mode(program)), computed_once(program)
     if joined:
         fn = lambda x, p: jnp.hstack(run(program, x, *p))
-        return (Differentiable("simulate, fun and constraints", fn, x, parameters),)
+        return (Differentiable("simulate, fun and constraints", fn, *given),)
     # fun was traced first, so that the side effects up to its last step are its own.
     (f, c), steps = program.outvars, program.eqns
     split = next((i for i, step in enumerate(steps, 1) if any(v is f for v in step.outvars)), 0)
 
     def part(name: str, own: Jaxpr) -> Differentiable:
-        return Differentiable(name, lambda x, p: jnp.asarray(run(own, x, *p)[0]), x, parameters)
+        return Differentiable(name, lambda x, p: jnp.asarray(run(own, x, *p)[0]), *given)
 
     of_f, of_c = pruned(program, [f], range(split)), pruned(program, [c], range(split, len(steps)))
     return part("fun", of_f), part("constraints", of_c)

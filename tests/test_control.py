@@ -45,7 +45,14 @@ def test_a_loop_keeps_every_bit_of_its_state(ours, mapped):
 def test_in_lockstep_the_scalars_are_carried_as_one_array():
     program = jax.make_jaxpr(in_lanes(lambda k: counted_down(loop, k)))(np.arange(4))
     (step,) = (step for step in program.eqns if step.primitive.name == "while")
-    assert len(step.outvars) == 3  # those, the weak scalar and the vector
+    assert len(step.outvars) == 4  # those, the weak scalar, the vector and the test
+
+
+def test_in_lockstep_a_body_that_idles_runs_on_in_finished_lanes():
+    body = lambda now: (jnp.maximum(now[0] - 1, 0), now[1] + 1)
+    trips = lambda idles: in_lanes(lambda k: loop(lambda now: now[0] > 0, body, (k, 0 * k), idles))
+    assert trips(False)(np.arange(4))[1].tolist() == [0, 1, 2, 3]
+    assert trips(True)(np.arange(4))[1].tolist() == [3, 3, 3, 3]
 
 
 @pytest.mark.parametrize("body", [lambda k: k + 0.5, lambda k: jnp.stack([k, k]), lambda k: (k,)])

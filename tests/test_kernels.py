@@ -4,7 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from grgjax._kernels import argmax, exchange_rows, norm
+from grgjax._kernels import FEW, argmax, exchange_rows, gather, norm, put, take
+from grgjax._lanes import LANES
 
 DTYPES = [np.float32, np.float64]
 
@@ -48,3 +49,19 @@ def test_exchange_rows_agrees_with_the_dense_formula(rows):
     expected = np.where(at_row[:, None] | at_column, 0.0, matrix) + np.outer(factors, row)
     result = jax.jit(exchange_rows)(matrix, 3, 4, factors, row)
     np.testing.assert_allclose(result, expected, atol=1e-14)
+
+
+@pytest.mark.parametrize("size", [1, FEW, FEW + 1])
+def test_indexing_in_lockstep_agrees_with_numpy(size):
+    matrix, places = np.random.default_rng(0).normal(size=(size, size)), np.arange(size)
+    matrix[0, 0] = np.nan  # which must not spread to the entries that are chosen instead
+
+    def index(k):
+        read = take(matrix, k), take(matrix, k, axis=1), gather(matrix[0], (places + k) % size)
+        return *read, put(matrix, k, np.zeros(size))
+
+    rows, columns, gathered, written = jax.jit(jax.vmap(index, axis_name=LANES))(places)
+    np.testing.assert_array_equal(rows, matrix)
+    np.testing.assert_array_equal(columns, matrix.T)
+    np.testing.assert_array_equal(gathered, [np.roll(matrix[0], -k) for k in places])
+    np.testing.assert_array_equal(written, np.where(np.eye(size)[:, :, None], 0.0, matrix))

@@ -12,18 +12,34 @@ from grgjax._kernels import Tree, scalar, select
 from grgjax._lanes import in_lockstep
 
 
-def loop(going: Callable[[Tree], Array], body: Callable[[Tree], Tree], first: Tree) -> Tree:
-    """`lax.while_loop`. In lockstep its scalars travel as one array.
+def loop(
+    going: Callable[[Tree], Array], body: Callable[[Tree], Tree], first: Tree, idles: bool = False
+) -> Tree:
+    """`lax.while_loop`. In lockstep it runs while any lane is `going`, and holds the others still.
 
-    There each carried array costs an operation a trip, to hold it still in the lanes that have
-    finished, and often another to copy it. Within a CPU's one kernel, scalars cost less apart.
+    That costs an operation a trip for each carried array. It is spared if the body `idles`: once a
+    lane has finished, further trips keep it finished and change nothing that the caller reads.
     """
     if not in_lockstep():
         return lax.while_loop(going, body, first)
+    pack, unpack = _scalars_as_one(first)
+
+    def trip(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        before = unpack(carry[0])
+        after = pack(body(before))
+        after = after if idles else select(going(before), after, carry[0])
+        return after, in_any_lane(going(unpack(after)))
+
+    start = pack(first), in_any_lane(going(first))
+    return unpack(lax.while_loop(lambda carry: carry[1], trip, start)[0])
+
+
+def _scalars_as_one(first: Tree) -> tuple[Callable[[Tree], Any], Callable[[Any], Tree]]:
+    """How to pack and unpack a state. Within a CPU's one kernel, scalars cost less apart."""
     leaves, structure = jax.tree.flatten(first)
     dtypes = {i: jax.typeof(leaf).dtype for i, leaf in enumerate(leaves) if _is_plain_scalar(leaf)}
     if not dtypes:
-        return lax.while_loop(going, body, first)
+        return lambda tree: tree, lambda tree: tree
     widest = f"u{max(dtype.itemsize for dtype in dtypes.values())}"
 
     def pack(tree: Tree) -> tuple[Array, list[Any]]:
@@ -39,8 +55,7 @@ def loop(going: Callable[[Tree], Array], body: Callable[[Tree], Tree], first: Tr
             leaves[i] = word.astype(f"u{dtype.itemsize}").view(dtype)
         return jax.tree.unflatten(structure, leaves)
 
-    test, trip = lambda carry: going(unpack(carry)), lambda carry: pack(body(unpack(carry)))
-    return unpack(lax.while_loop(test, trip, pack(first)))
+    return pack, unpack
 
 
 def _is_plain_scalar(leaf: Any) -> bool:
@@ -58,14 +73,16 @@ def _bits(value: Any, dtype: np.dtype) -> Array:
     return jnp.asarray(value, dtype).view(f"u{dtype.itemsize}")
 
 
-def large_loop(going: Callable[[Tree], Array], body: Callable[[Tree], Tree], first: Tree) -> Tree:
+def large_loop(
+    going: Callable[[Tree], Array], body: Callable[[Tree], Tree], first: Tree, idles: bool = False
+) -> Tree:
     """`loop`, quicker to compile if `body` holds loops of its own.
 
     Where a loop's test reads one carried value only, XLA copies the body many times over in search
     of a trip count. A second value, which never ends the loop, makes it give up at once.
     """
     if in_lockstep():  # there the counter would be one more operation in every trip
-        return loop(going, body, first)
+        return loop(going, body, first, idles)
     test = lambda carry: going(carry[0]) & (carry[1] < np.iinfo(np.int32).max)
     return loop(test, lambda carry: (body(carry[0]), carry[1] + 1), (first, scalar(0)))[0]
 

@@ -16,6 +16,7 @@ from jax import Array, lax
 from grgjax import _fused as fused
 from grgjax._lanes import in_lockstep
 
+FEW = 8  # in lockstep, an index into so few entries becomes a choice among them
 SHORT = 16  # up to this length, a product written as a sum beats a library's
 MANY_ROWS = 24  # from here on, finding the rows that a pivot changes costs less than it saves
 Tree = TypeVar("Tree")
@@ -25,19 +26,30 @@ def indices(size: int) -> Array:
     return lax.iota(np.int32, size)
 
 
+def _is_spelt_out(length: int) -> bool:
+    """On many lanes an index is an operation by itself, but a choice fuses with its neighbours."""
+    return 0 < length <= FEW and in_lockstep()
+
+
 def take(array: Array, index: Array, axis: int = 0) -> Array:
     """One entry, row or column, for an index known to be in range."""
+    if _is_spelt_out(array.shape[axis]):
+        return lax.select_n(index, *jnp.unstack(array, axis=axis))
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
 def gather(vector: Array, index: Array | np.ndarray) -> Array:
     """`vector[index]`, for indices known to be in range."""
+    if _is_spelt_out(vector.size) and isinstance(index, jax.core.Tracer):
+        return lax.select_n(index, *(jnp.broadcast_to(a, index.shape) for a in jnp.unstack(vector)))
     numbers = lax.GatherDimensionNumbers((), (0,), (0,))
     return lax.gather(vector, index[..., None], numbers, (1,), mode="promise_in_bounds")
 
 
 def put(array: Array, index: Array, row: Array) -> Array:
     """`array` with one row replaced, in place where XLA can."""
+    if _is_spelt_out(len(array)):
+        return jnp.where(lax.broadcasted_iota(np.int32, array.shape, 0) == index, row[None], array)
     return lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
 
 

@@ -12,7 +12,9 @@ from grgjax._execution import tuning
 from grgjax._execution.cores import usable_cores
 
 THRESHOLD = "xla_cpu_small_while_loop_byte_threshold"
-UNROLL = ",".join(f"{name}={value}" for name, value in tuning._FEWER_COPIES.items())
+EMITTERS = f",{tuning._PLAIN_EMITTERS}=true" * (tuning.jaxlib_version() == (0, 10))
+LLVM = ",".join(f"{name}={value}" for name, value in tuning._FEWER_COPIES.items())
+OTHERS = f"{EMITTERS},{LLVM}".lstrip(",")
 
 
 def run(code, **variables):
@@ -51,7 +53,7 @@ print(jax.device_count())
 def test_one_device_for_each_core_and_a_second_call_does_nothing():
     assert run(TUNE) == [
         f"{usable_cores()} 2",
-        f"--xla_backend_extra_options={THRESHOLD}=1000000000,{UNROLL}",
+        f"--xla_backend_extra_options={THRESHOLD}=1000000000,{OTHERS}",
     ]
 
 
@@ -60,9 +62,9 @@ def test_one_device_for_each_core_and_a_second_call_does_nothing():
     [
         (
             "xla_cpu_disable_slp_vectorizer=",
-            f"{THRESHOLD}=1000000000,{UNROLL},xla_cpu_disable_slp_vectorizer=",
+            f"{THRESHOLD}=1000000000,{OTHERS},xla_cpu_disable_slp_vectorizer=",
         ),
-        (f"{THRESHOLD}=5", f"{UNROLL},{THRESHOLD}=5"),
+        (f"{THRESHOLD}=5", f"{OTHERS},{THRESHOLD}=5"),
     ],
 )
 def test_keeps_the_flags_of_the_user(given, kept):
@@ -96,7 +98,10 @@ def test_no_option_for_llvm_where_a_gpu_could_get_it(platforms, unrolls, monkeyp
         flags = tuning._with_options("")
     finally:
         jax.config.update("jax_platforms", before)
-    assert flags == f"--xla_backend_extra_options={THRESHOLD}=1000000000" + unrolls * f",{UNROLL}"
+    assert (
+        flags
+        == f"--xla_backend_extra_options={THRESHOLD}=1000000000{EMITTERS}" + unrolls * f",{LLVM}"
+    )
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,8 @@ from grgjax._iteration.algebra.trial import BLOW_UP, MAX_CORRECTIONS, Target, Tr
 from grgjax._iteration.linearisation.goal import Goal
 from grgjax._iteration.linearisation.point import Point
 from grgjax._iteration.problem import Functions
-from grgjax._kernels import argmax, count, dot, indices, outer, scalar, take
+from grgjax._kernels import argmax, count, dot, indices, outer, scalar, select, take
+from grgjax._lanes import in_lockstep
 
 # The correction gives up after MAX_SETBACKS steps that leave over SETBACK of the least error yet.
 MAX_SETBACKS, SETBACK = 2, 0.9
@@ -51,6 +52,7 @@ def correct(
         f, c = functions.values(x)
         residual = c - jnp.where((~basis.is_basic | landed)[n:], carry.z[n:], limits.clip(c))
         trial = target.measure(point, x, f, c, residual, last)
+        trial = select(carry.going, trial, last) if in_lockstep() else trial
         error = trial.error
 
         setbacks = carry.setbacks + count(error > SETBACK * carry.least_error)
@@ -60,7 +62,13 @@ def correct(
         if not functions.linear_rows:
             change = here - jnp.concatenate([last.x, last.c])
             update = lambda basis: broyden(basis, change, goal.scale)
-            basis = apply_if(going & (error > FAST * carry.least_error), update, basis)
+            slow = going & (error > FAST * carry.least_error)
+            # On many lanes a branch would cost more than the update.
+            basis = (
+                select(slow, update(basis), basis)
+                if in_lockstep()
+                else apply_if(slow, update, basis)
+            )
         basis, z = move_basic(basis, goal, here, carry.z, landed, margin, going)
         return _Carry(basis, z, trial, jnp.minimum(error, carry.least_error), setbacks, going)
 
@@ -69,7 +77,7 @@ def correct(
     if functions.constant_rows:  # one evaluation is all that there is to do
         f, c = functions.values(z[:n])
         return target.measure(point, z[:n], f, c, c - limits.clip(c), start.trial)
-    end = large_loop(lambda carry: carry.going, iterate, start)
+    end = large_loop(lambda carry: carry.going, iterate, start, idles=True)
     return end.trial._replace(basic=end.basis.is_basic)
 
 

@@ -25,7 +25,7 @@ def _eager_state() -> Any:
 
 def under_jit() -> bool:
     """Whether a program is being staged out. There, even an operation on constants is traced."""
-    return isinstance(lax.iota(np.int32, 1), jax.core.Tracer)
+    return not is_eager() and isinstance(lax.iota(np.int32, 1), jax.core.Tracer)
 
 
 @contextmanager

@@ -1,5 +1,7 @@
 """`minimize` and `maximize`: the solution, and the solve as a JAX function."""
 
+import gc
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -167,6 +169,21 @@ def test_a_batch_has_no_callback_and_nothing_that_splits_its_kernel():
     program = batch.lower(*GOOD).compile().as_text()
     assert 'xla_cpu_small_call="true"' in program
     assert not [op for op in (" custom-call(", " scatter(", " sort(", "kCustom") if op in program]
+
+
+@pytest.mark.parametrize("running", [True, False])
+def test_tracing_leaves_the_garbage_collector_as_it_was_even_after_an_error(running):
+    class Faulty(grg.directions.Direction):
+        def propose(self, iterate, memory):
+            raise KeyError(gc.isenabled())
+
+    (gc.enable if running else gc.disable)()
+    try:
+        with pytest.raises(KeyError, match="False"):
+            grg.minimize(lambda x: x @ x, [1.0], method=grg.GRG(Faulty()))
+        assert gc.isenabled() == running
+    finally:
+        gc.enable()
 
 
 def test_closed_over_data_is_not_copied_for_each_lane():

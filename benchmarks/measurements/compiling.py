@@ -1,11 +1,13 @@
 """Time tracing and compiling for the eleven families, and the first answer of a new process.
 
 Each figure comes from a new process on one core. With `--beside`, another checkout takes its turn
-after each.
+after each. The best of `--repeats` is given, since a machine's speed drifts.
 """
 
 import argparse
+import math
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from statistics import geometric_mean
@@ -44,7 +46,8 @@ def first_answers(checkout: Path, tune: bool) -> Row:
     with tempfile.TemporaryDirectory() as cache:
         run = lambda: checkouts.run_in(checkout, partial(setup_with_cache, tune, cache), process, 0)
         found = {"cold_s": as_row(run()), "warm_s": as_row(run())}
-    return {name: row.get("first_answer_s", row.get("error")) for name, row in found.items()}
+    failed = next((row for row in found.values() if "error" in row), None)
+    return failed or {name: row["first_answer_s"] for name, row in found.items()}
 
 
 def ratios(rows: list[Row]) -> Row:
@@ -62,19 +65,31 @@ def ratios(rows: list[Row]) -> Row:
 def main(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--families", nargs="*", choices=ELEVEN, default=list(ELEVEN))
     parser.add_argument("--no-tune", action="store_true", help="do not call grg.tune_cpu()")
+    parser.add_argument("--repeats", type=int, default=2)
     checkouts.add_option(parser)
     args = parser.parse_args()
     use_one_core()
     tune, chosen = not args.no_tune, checkouts.chosen(args).items()
-    measure = lambda path, name: as_row(checkouts.run_in(path, partial(setup, tune), stages, name))
+    measure = lambda name, path: as_row(checkouts.run_in(path, partial(setup, tune), stages, name))
+
+    def best(run: Callable[[Path], Row], key: str) -> list[Row]:
+        rounds = [
+            [{"checkout": label, **run(path)} for label, path in chosen]
+            for _ in range(args.repeats)
+        ]
+        return [
+            min(tries, key=lambda row: row.get(key, math.inf))
+            for tries in zip(*rounds, strict=True)
+        ]
+
     rows = [
-        {"family": name, "checkout": label, **measure(path, name)}
+        {"family": name, **row}
         for name in args.families
-        for label, path in chosen
+        for row in best(partial(measure, name), "total_s")
     ]
     print_table("jit(vmap(minimize)) on one CPU core", rows)
     if ratio := ratios(rows):
         print_table("This checkout's time over the other's", [ratio])
-    first = [{"checkout": label, **first_answers(path, tune)} for label, path in chosen]
+    first = best(partial(first_answers, tune=tune), "cold_s")
     print_table("The first answer to hs71, by JAX's persistent cache", first)
     save(args.json, results=rows, ratios=ratio, first_answers=first)

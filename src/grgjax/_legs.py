@@ -7,12 +7,13 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from grgjax._execution.debugging import is_float
 from grgjax._execution.pace import Pace
@@ -47,7 +48,7 @@ def resume(
     """At most `budget` passes from the checkpoint, or from `first` if there is none yet."""
     fresh = Checkpoint.of(instance, first)
     saved = unpack(packed, jax.eval_shape(lambda: fresh))
-    _, state, serial = jax.tree.map(lambda a, b: jnp.where(saved.begun, a, b), saved, fresh)
+    _, state, serial = jax.tree.map(partial(lax.select, saved.begun), saved, fresh)
     if instance.setting is not None:
         instance = instance._replace(setting=instance.setting._replace(serial=serial))
     return instance, run(program, instance, state, budget)

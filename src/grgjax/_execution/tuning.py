@@ -36,9 +36,9 @@ def tune_cpu(devices: int | None = None) -> None:
     are kept; if `XLA_FLAGS` names a file, the variable takes the file's flags and the file is left
     as it is. A second call does nothing. Importing grgjax alone changes no setting.
 
-    It also limits loop unrolling in all that the process compiles, which shortens compilation. XLA
-    would apply that to GPU code too, so it is left out if a JAX plugin is installed, unless
-    `JAX_PLATFORMS` is `cpu`.
+    To shorten compilation, it also limits loop unrolling in all that the process compiles, and on
+    jaxlib 0.10 picks XLA's older emitters of CPU code. XLA would limit unrolling in GPU code too,
+    so that is left out if a JAX plugin is installed, unless `JAX_PLATFORMS` is `cpu`.
 
     Args:
         devices: The number of CPU devices. By default, the cores that this process may use, or its

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -51,6 +52,7 @@ class Basis(NamedTuple):
         column = jnp.minimum(self.place, self.nonbasic.size - 1)
         return jnp.where(self.is_basic, 0.0, gather(columns, column))
 
+    @jax.jit  # so that it is traced once, as is `pivot`
     def lift(self, step: Array) -> Array:
         """Z p: keep the nonbasic entries of `step`, and let the basic ones follow."""
         return self.from_rows(dot(self.tableau, self.columns(step)), step)
@@ -64,6 +66,7 @@ class Basis(NamedTuple):
         unit = (self.place == column).astype(self.tableau.dtype)
         return self.from_rows(take(self.tableau, column, axis=1), unit)
 
+    @jax.jit
     def pivot(self, row: Array, column: Array, when: Array) -> "Basis":
         """Exchange the basic variable of `row` for the nonbasic one of `column`, if `when`."""
         m, n = self.tableau.shape

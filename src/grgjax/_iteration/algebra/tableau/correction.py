@@ -52,7 +52,6 @@ def correct(
         f, c = functions.values(x)
         residual = c - jnp.where((~basis.is_basic | landed)[n:], carry.z[n:], limits.clip(c))
         trial = target.measure(point, x, f, c, residual, last)
-        trial = select(carry.going, trial, last) if in_lockstep() else trial
         error = trial.error
 
         setbacks = carry.setbacks + count(error > SETBACK * carry.least_error)
@@ -70,6 +69,8 @@ def correct(
                 else apply_if(slow, update, basis)
             )
         basis, z = move_basic(basis, goal, here, carry.z, landed, margin, going)
+        if in_lockstep():  # a finished lane keeps its result, and evaluates no new point
+            trial, z = select(carry.going, (trial, z), (last, carry.z))
         return _Carry(basis, z, trial, jnp.minimum(error, carry.least_error), setbacks, going)
 
     never = jnp.full_like(point.f, jnp.inf)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -178,16 +179,19 @@ def _analysed(
 def _parts(program: Jaxpr, joined: bool) -> tuple[Differentiable, ...]:
     """Apart, f and c may each be differentiated in the mode that suits it."""
     x, *parameters = map(kind, program.invars)
-    given, program = (x, parameters, has_every_mode(program)), computed_once(program)
+    differentiable = partial(
+        Differentiable, x=x, parameters=parameters, every_mode=has_every_mode(program)
+    )
+    program = computed_once(program)
     if joined:
         fn = lambda x, p: jnp.hstack(run(program, x, *p))
-        return (Differentiable("simulate, fun and constraints", fn, *given),)
+        return (differentiable("simulate, fun and constraints", fn),)
     # fun was traced first, so that the side effects up to its last step are its own.
     (f, c), steps = program.outvars, program.eqns
     split = next((i for i, step in enumerate(steps, 1) if any(v is f for v in step.outvars)), 0)
 
     def part(name: str, own: Jaxpr) -> Differentiable:
-        return Differentiable(name, lambda x, p: jnp.asarray(run(own, x, *p)[0]), *given)
+        return differentiable(name, lambda x, p: jnp.asarray(run(own, x, *p)[0]))
 
     of_f, of_c = pruned(program, [f], range(split)), pruned(program, [c], range(split, len(steps)))
     return part("fun", of_f), part("constraints", of_c)
